@@ -1,0 +1,323 @@
+//! The sections of the file that say who gets in: sessions, issuers, routes and signing.
+
+use indexmap::IndexMap;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::values::{Span, Switch, one_or_many};
+use crate::crypto::{Algorithm, Secret};
+
+const HOUR: u64 = 3600;
+const DAY: u64 = 24 * HOUR;
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct SessionRule {
+    /// Where the app gets the real token. `Authorization` gets "Bearer " in front.
+    pub real_header: String,
+    pub header: Switch<HeaderCarrier>,
+    pub cookie: Switch<CookieCarrier>,
+    /// A session's lifetime when the app names none. Default: 3h, or `max_ttl` if that is shorter.
+    pub ttl: Option<Span>,
+    /// The longest lifetime that the app may ask for.
+    pub max_ttl: Span,
+    /// Ends a session that is unused for this long. 0s: off.
+    pub idle_timeout: Span,
+    /// Random bytes in a reference: 20 to 256.
+    pub token_length: usize,
+    /// The response header that sets a session's lifetime.
+    pub ttl_header: String,
+    /// The response header that logs out.
+    pub logout_header: String,
+    /// The response header that says whose session it is.
+    pub subject_header: String,
+}
+
+impl SessionRule {
+    pub const DEFAULT_TTL: Span = Span::secs(3 * HOUR);
+}
+
+impl Default for SessionRule {
+    fn default() -> Self {
+        Self {
+            real_header: "Reftoken-Real-Token".into(),
+            header: Switch::default(),
+            cookie: Switch::default(),
+            ttl: None,
+            max_ttl: Span::secs(30 * DAY),
+            idle_timeout: Span::secs(0),
+            token_length: 32,
+            ttl_header: "Reftoken-TTL".into(),
+            logout_header: "Reftoken-Logout".into(),
+            subject_header: "Reftoken-Subject".into(),
+        }
+    }
+}
+
+/// The reference in a header.
+#[derive(Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct HeaderCarrier {
+    /// The header in which the client gets and sends it. `Authorization` holds "Bearer REF".
+    pub name: String,
+    /// The response header with which the app logs in.
+    pub set_by: String,
+}
+
+impl Default for HeaderCarrier {
+    fn default() -> Self {
+        Self { name: "Reftoken-Ref-Token".into(), set_by: "Reftoken-Set".into() }
+    }
+}
+
+/// The reference in a cookie.
+#[derive(Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct CookieCarrier {
+    pub name: String,
+    /// The response header with which the app logs in.
+    pub set_by: String,
+    pub path: String,
+    pub domain: Option<String>,
+    pub secure: bool,
+    pub http_only: bool,
+    pub same_site: SameSite,
+}
+
+impl Default for CookieCarrier {
+    fn default() -> Self {
+        Self {
+            name: "reftoken".into(),
+            set_by: "Reftoken-Set-Cookie".into(),
+            path: "/".into(),
+            domain: None,
+            secure: true,
+            http_only: true,
+            same_site: SameSite::Lax,
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum SameSite {
+    Strict,
+    Lax,
+    None,
+}
+
+/// Keys come from one of `jwks_url`, `jwks_file`, `key_file` and `secret`, or else from OIDC discovery.
+#[derive(Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+#[schemars(extend("required" = ["audiences"]))]
+pub struct Issuer {
+    /// The `iss` of its tokens, matched exactly. One entry with local keys may omit it.
+    #[schemars(schema_with = "one_or_many::<String>")]
+    pub issuer: Vec<String>,
+    /// A token must be meant for one of these. `any` opts out.
+    #[schemars(schema_with = "one_or_many::<String>")]
+    pub audiences: Vec<String>,
+    /// The claim that holds the audience.
+    pub audience_claim: String,
+    pub jwks_url: Option<String>,
+    pub jwks_file: Option<String>,
+    /// A public key or certificate, as PEM or base64 DER.
+    pub key_file: Option<String>,
+    /// An HMAC secret, used as written, at least as long as its hash.
+    pub secret: Option<Secret>,
+    /// Default: every one that fits the key.
+    pub algorithms: Option<Vec<Algorithm>>,
+    /// The clock skew allowed for `exp`, `nbf` and `iat`.
+    pub leeway: Span,
+    /// Refuses a token whose `iat` is older. Default: off.
+    pub max_age: Option<Span>,
+    /// Where tokens are looked for, in order. Default: the `Authorization` header.
+    pub token_from: Option<Vec<TokenFrom>>,
+    /// How many verified tokens are remembered. 0 turns the cache off.
+    pub cache_size: u64,
+    pub jwks: Jwks,
+    /// Lets this issuer's tokens be traded for the gateway's own (RFC 8693). Off when omitted.
+    pub exchange: Option<Exchange>,
+}
+
+impl Default for Issuer {
+    fn default() -> Self {
+        Self {
+            issuer: Vec::new(),
+            audiences: Vec::new(),
+            audience_claim: "aud".into(),
+            jwks_url: None,
+            jwks_file: None,
+            key_file: None,
+            secret: None,
+            algorithms: None,
+            leeway: Span::secs(30),
+            max_age: None,
+            token_from: None,
+            cache_size: 10_000,
+            jwks: Jwks::default(),
+            exchange: None,
+        }
+    }
+}
+
+/// One of the three.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct TokenFrom {
+    pub header: Option<String>,
+    pub cookie: Option<String>,
+    pub query: Option<String>,
+}
+
+/// How a key set is fetched.
+#[derive(Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Jwks {
+    /// The longest time between fetches.
+    pub refresh: Span,
+    /// The shortest time between fetches for an unknown `kid`, or by the provider's `Cache-Control`.
+    pub cooldown: Span,
+    /// How long keys stay in use after they were due for a refresh that fails.
+    pub max_stale: Span,
+    /// A PEM file of the CAs for the provider, in place of the system's.
+    pub ca: Option<String>,
+    /// Allows plain HTTP beyond loopback.
+    pub insecure_http: bool,
+}
+
+impl Default for Jwks {
+    fn default() -> Self {
+        Self {
+            refresh: Span::secs(600),
+            cooldown: Span::secs(10),
+            max_stale: Span::secs(DAY),
+            ca: None,
+            insecure_http: false,
+        }
+    }
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+#[schemars(extend("required" = ["claims"]))]
+pub struct Exchange {
+    /// The claims to carry over, besides `sub`. May be empty.
+    pub claims: Option<Vec<String>>,
+    /// The scopes granted. A client may ask for fewer.
+    pub scopes: Vec<String>,
+    /// Put in front of `sub`, to keep the users of several issuers apart.
+    pub subject_prefix: String,
+    /// The `client_id` of the new tokens. Default: this entry's name.
+    pub client_id: Option<String>,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Route {
+    /// The `route` label in metrics and logs. Default: the path.
+    pub name: Option<String>,
+    /// A prefix of whole segments. Default: `/`.
+    pub path: Option<String>,
+    /// Matches the path alone, and nothing below it.
+    pub exact: bool,
+    /// A host name without a port, or `*.example.com`.
+    pub host: Option<String>,
+    /// Default: all. GET includes HEAD.
+    pub methods: Option<Vec<String>>,
+    /// Another app for this route.
+    pub upstream: Option<String>,
+    pub auth: Auth,
+    /// The session rules and issuers that count, in order. Default: every issuer, then the session rule.
+    pub accept: Option<Vec<String>>,
+    pub require: Require,
+    /// Where a browser navigation goes instead of a 401.
+    pub redirect: Option<String>,
+    /// Lets CORS preflights pass with no identity.
+    pub allow_preflight: bool,
+    pub forward: Forward,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Auth {
+    /// No valid credential is a 401.
+    #[default]
+    Required,
+    /// With no valid credential the request goes on as anonymous.
+    Optional,
+    /// Credentials are removed unread.
+    None,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Forward {
+    /// The app gets the real token or the verified JWT.
+    #[default]
+    AsIs,
+    /// The app gets a short-lived JWT of the gateway's own.
+    Signed,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Require {
+    /// All must be present.
+    pub scopes: Vec<String>,
+    /// Each claim must equal, or as an array contain, one of its values.
+    #[schemars(with = "IndexMap<String, Value>")]
+    pub claims: IndexMap<String, Vec<Value>>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+#[schemars(extend("required" = ["issuer", "audience"]))]
+pub struct Signing {
+    /// The `iss` of the tokens: the URL at which clients reach the gateway.
+    pub issuer: Option<String>,
+    /// The `aud` of the tokens.
+    pub audience: Option<String>,
+    /// Default: ES256, or with `keys` the usual one for each key.
+    pub algorithm: Option<Algorithm>,
+    pub access_ttl: Span,
+    /// How long a refresh family lives from its start.
+    pub refresh_ttl: Span,
+    /// How long a used refresh token still gives the same new pair.
+    pub refresh_grace: Span,
+    /// How long each key made by the gateway signs. Default: 30d. Not with `keys`.
+    pub rotate_every: Option<Span>,
+    /// Keys managed by you. The first signs and all verify.
+    pub keys: Option<Vec<SigningKey>>,
+}
+
+impl Signing {
+    pub const DEFAULT_ROTATION: Span = Span::secs(30 * DAY);
+}
+
+impl Default for Signing {
+    fn default() -> Self {
+        Self {
+            issuer: None,
+            audience: None,
+            algorithm: None,
+            access_ttl: Span::secs(15 * 60),
+            refresh_ttl: Span::secs(30 * DAY),
+            refresh_grace: Span::secs(10),
+            rotate_every: None,
+            keys: None,
+        }
+    }
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct SigningKey {
+    /// A PEM file with a private key.
+    pub file: Option<String>,
+    /// An HMAC secret, used as written.
+    pub secret: Option<Secret>,
+    /// Default: the key's RFC 7638 thumbprint.
+    pub kid: Option<String>,
+}

@@ -1,0 +1,215 @@
+//! The configuration as it is written. The doc comments here are the descriptions in its JSON Schema.
+//!
+//! Every key is optional to serde, so that one run can report all that are missing.
+
+mod access;
+mod values;
+
+use std::time::Duration;
+
+use indexmap::IndexMap;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+pub use access::*;
+pub use values::{Size, Span, Switch, parse_duration};
+
+use crate::crypto::Secret;
+
+/// The configuration of reftoken.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+#[schemars(title = "reftoken", extend("required" = ["upstream"]))]
+pub struct File {
+    /// Where clients connect. Default: 127.0.0.1:8400.
+    pub listen: Option<String>,
+    /// The app: http://HOST:PORT, https://HOST:PORT, h2c://HOST:PORT or unix://PATH.
+    pub upstream: Option<String>,
+    /// A PEM file of the CAs for https:// upstreams, in place of the system's.
+    pub upstream_ca: Option<String>,
+    /// Omitted: plain HTTP/1.1 and h2c.
+    pub tls: Option<Tls>,
+    /// Threads that serve requests. Default: the CPUs that the container may use.
+    pub workers: Option<usize>,
+    /// Addresses or CIDRs whose forwarding headers and request ids are believed.
+    pub trusted_proxies: Vec<String>,
+    /// Other origins that may send cookie-authenticated writes.
+    pub trusted_origins: Vec<String>,
+    pub admin: Admin,
+    /// The control API. Off when omitted.
+    pub control: Option<Control>,
+    pub log: Log,
+    pub timeouts: Timeouts,
+    pub limits: Limits,
+    pub store: Store,
+    /// The translation rules, by name. Omitted: one rule, `user`, with the defaults. `{}`: none.
+    pub sessions: Option<IndexMap<String, SessionRule>>,
+    /// Whose JWTs are accepted, by name.
+    pub issuers: IndexMap<String, Issuer>,
+    /// Header name to claim: a whole name, or a JSON Pointer when it starts with `/`.
+    pub claim_headers: IndexMap<String, String>,
+    /// The first match wins. A request that matches none needs a credential.
+    pub routes: Vec<Route>,
+    /// The gateway's own tokens. Off when omitted.
+    pub signing: Option<Signing>,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+#[schemars(extend("required" = ["cert", "key"]))]
+pub struct Tls {
+    /// A PEM file with the certificate chain, leaf first.
+    pub cert: Option<String>,
+    /// A PEM file with the private key.
+    pub key: Option<String>,
+    /// A PEM file of CAs. When given, every client must show a certificate from one of them.
+    pub client_ca: Option<String>,
+}
+
+/// Metrics and probes. Nothing secret is served here.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Admin {
+    /// Default: 127.0.0.1:8401.
+    pub listen: Option<String>,
+    /// Name to path: GET /app/NAME answers with the status that the app gives for that path.
+    pub app_probes: IndexMap<String, String>,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+#[schemars(extend("required" = ["token"]))]
+pub struct Control {
+    /// Default: 127.0.0.1:8402.
+    pub listen: Option<String>,
+    /// The bearer token that callers present: 16 characters or more.
+    pub token: Option<Secret>,
+}
+
+#[derive(Clone, Copy, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Log {
+    pub level: Level,
+    pub format: Format,
+    /// One line for each request.
+    pub access: bool,
+    /// How much of each request and response body the access log keeps, masked.
+    pub bodies: Size,
+}
+
+impl Default for Log {
+    fn default() -> Self {
+        Self { level: Level::Info, format: Format::Json, access: true, bodies: Size(0) }
+    }
+}
+
+#[derive(Clone, Copy, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Level {
+    Error,
+    Warn,
+    Info,
+    Debug,
+    Trace,
+}
+
+#[derive(Clone, Copy, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Format {
+    Json,
+    Text,
+}
+
+#[derive(Clone, Copy, PartialEq, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Timeouts {
+    /// For a TLS handshake, and for a request's head once it has begun.
+    pub header: Span,
+    /// For a client connection with no request, or one that reads nothing.
+    pub idle: Span,
+    /// For a new connection to the app.
+    pub connect: Span,
+    /// For the head of the app's response, from the last progress of the request body.
+    pub response: Span,
+    /// How long an unused connection to the app is kept.
+    pub upstream_idle: Span,
+    /// How long the gateway goes on accepting after SIGTERM.
+    pub drain_delay: Span,
+    /// How long requests in flight may take after that.
+    pub drain: Span,
+}
+
+impl Default for Timeouts {
+    fn default() -> Self {
+        Self {
+            header: Span::secs(10),
+            // Longer than the 60 s of most load balancers, so that they close first.
+            idle: Span::secs(75),
+            connect: Span::secs(2),
+            response: Span::secs(60),
+            // Shorter than any common server's own limit; gunicorn's is 2 s.
+            upstream_idle: Span::secs(1),
+            drain_delay: Span::secs(0),
+            // Inside Kubernetes' default grace period of 30 s.
+            drain: Span::secs(25),
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Limits {
+    /// A request's head: its first line and all headers.
+    pub header_size: Size,
+    /// A real token or a JWT.
+    pub token_size: Size,
+    /// Open client connections.
+    pub connections: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self { header_size: Size(64 << 10), token_size: Size(32 << 10), connections: 10_000 }
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Store {
+    /// memory://, sqlite://PATH, redis://HOST:PORT/DB, redis+sentinel://H:P,H:P/NAME or
+    /// redis+cluster://H:P,H:P. `rediss` in place of `redis` turns TLS on.
+    pub url: String,
+    /// Base64, 32 bytes or more each. The first seals and all open. Required unless the store is memory://.
+    pub secrets: Vec<Secret>,
+    /// The start of every Redis key.
+    pub prefix: String,
+    /// For one operation.
+    pub timeout: Span,
+    /// How long a record from SQLite or Redis is used without asking again. 0s turns the cache off.
+    pub cache_ttl: Span,
+    /// The size of the memory store, or of that cache.
+    pub max_memory: Size,
+    /// The Redis ACL user.
+    pub username: Option<String>,
+    pub password: Option<Secret>,
+    pub sentinel_password: Option<Secret>,
+    /// A PEM file of the CAs for Redis, in place of the system's.
+    pub ca: Option<String>,
+}
+
+impl Default for Store {
+    fn default() -> Self {
+        Self {
+            url: "memory://".into(),
+            secrets: Vec::new(),
+            prefix: "reftoken".into(),
+            timeout: Span(Duration::from_millis(500)),
+            cache_ttl: Span::secs(5),
+            max_memory: Size(128 << 20),
+            username: None,
+            password: None,
+            sentinel_password: None,
+            ca: None,
+        }
+    }
+}

@@ -1,0 +1,127 @@
+//! Header, cookie and claim names: each must be valid, and have one job.
+
+use http::HeaderName;
+use http::header::AUTHORIZATION;
+use indexmap::IndexMap;
+
+use super::Checker;
+use crate::names;
+
+/// What a configured header does.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Job {
+    RealToken,
+    Reference,
+    Jwt,
+    Claim,
+    Login,
+    Lifetime,
+    Logout,
+    Subject,
+}
+
+/// The names that are taken, with the key that took each.
+#[derive(Default)]
+pub struct Claimed {
+    headers: Vec<(HeaderName, Job, String)>,
+    cookies: Vec<(String, Job, String)>,
+}
+
+impl Job {
+    fn can_share(self, other: Self, name: &HeaderName) -> bool {
+        match (self, other) {
+            // Several rules can follow one logout, and several issuers read one header.
+            _ if self == other => matches!(self, Self::Lifetime | Self::Logout | Self::Subject | Self::Jwt),
+            // The client's value is removed before the app's is added, so a rule can swap in place.
+            (Self::RealToken, Self::Reference) | (Self::Reference, Self::RealToken) => true,
+            // Only there are a reference and a JWT told apart.
+            _ => name == AUTHORIZATION,
+        }
+    }
+}
+
+impl Checker {
+    pub(super) fn header(
+        &mut self,
+        path: &str,
+        text: &str,
+        job: Job,
+        claimed: &mut Claimed,
+    ) -> Option<HeaderName> {
+        let name = HeaderName::try_from(text)
+            .map_err(|_| format!("`{text}` is not a header name; use letters, digits and `-`"));
+        let name = self.problems.take(path, name)?;
+        let of_http = [
+            "host",
+            "cookie",
+            "set-cookie",
+            "content-length",
+            "content-type",
+            "cache-control",
+            "trailer",
+            "expect",
+            "origin",
+            "reftoken-error",
+        ];
+        let reserved = names::is_hop_by_hop(name.as_str())
+            || of_http.iter().any(|other| names::alike(text, other))
+            || (names::alike(text, "authorization") && !matches!(job, Job::RealToken | Job::Reference | Job::Jwt))
+            // Apps made for oauth2-proxy expect claims in headers such as X-Forwarded-User.
+            || ["forwarded", "x-forwarded-for", "x-forwarded-host", "x-forwarded-proto", "x-request-id"].iter().any(|other| names::alike(text, other));
+        self.ensure(
+            !reserved,
+            path,
+            format!("`{text}` already has a job in HTTP or in reftoken; choose another name"),
+        );
+        let clash = claimed.headers.iter().find(|(other, other_job, _)| {
+            names::alike(text, other.as_str()) && !(name == other && job.can_share(*other_job, &name))
+        });
+        if let Some((_, _, owner)) = clash {
+            self.problems.add(path, format!("`{text}` is already used by {owner}; give each its own name"));
+        }
+        claimed.headers.push((name.clone(), job, path.to_owned()));
+        Some(name)
+    }
+
+    pub(super) fn cookie_name(&mut self, path: &str, name: &str, job: Job, claimed: &mut Claimed) {
+        // Cookie names and header names are both HTTP tokens.
+        self.ensure(
+            HeaderName::try_from(name).is_ok(),
+            path,
+            format!("`{name}` is not a cookie name; use letters, digits, `-` and `_`"),
+        );
+        let clash = claimed
+            .cookies
+            .iter()
+            .find(|(other, other_job, _)| other == name && (job, *other_job) != (Job::Jwt, Job::Jwt));
+        if let Some((_, _, owner)) = clash {
+            self.problems
+                .add(path, format!("the cookie `{name}` is already used by {owner}; give each its own name"));
+        }
+        claimed.cookies.push((name.to_owned(), job, path.to_owned()));
+    }
+
+    pub(super) fn claim(&mut self, path: &str, claim: &str) {
+        let bad_escape =
+            claim.starts_with('/') && claim.split('~').skip(1).any(|rest| !rest.starts_with(['0', '1']));
+        self.ensure(!claim.is_empty(), path, "names no claim; give a claim's name or a JSON Pointer");
+        self.ensure(
+            !bad_escape,
+            path,
+            "is not a JSON Pointer; write `~` as `~0`, and `/` inside a name as `~1`",
+        );
+    }
+
+    pub(super) fn claim_headers(
+        &mut self,
+        entries: &IndexMap<String, String>,
+        claimed: &mut Claimed,
+    ) -> Vec<(HeaderName, String)> {
+        let headers = entries.iter().filter_map(|(name, claim)| {
+            let path = format!("claim_headers.{name}");
+            self.claim(&path, claim);
+            Some((self.header(&path, name, Job::Claim, claimed)?, claim.clone()))
+        });
+        headers.collect()
+    }
+}

@@ -1,0 +1,230 @@
+//! From a YAML file to checked settings.
+//!
+//! `document` parses, `interpolate` expands, `reader` fills the types of `file`, and one module
+//! per section checks them and loads what they name. Nothing here opens a connection.
+
+mod document;
+pub mod file;
+mod headers;
+mod interpolate;
+mod issuers;
+mod network;
+mod problems;
+mod reader;
+mod routes;
+mod sessions;
+mod signing;
+mod sources;
+mod store;
+
+use std::net::SocketAddr;
+use std::path::Path;
+
+use http::HeaderName;
+use indexmap::IndexMap;
+use ipnet::IpNet;
+
+pub use file::{Auth, Format, Forward, Level, Limits, Log, Timeouts};
+pub use issuers::{Exchange, Issuer, KeySource, Provider, TokenRules, TokenSource};
+pub use network::{Admin, Control, Endpoint, Tls, Transport};
+pub use problems::Problems;
+pub use routes::{Accepted, Route, Routes};
+pub use sessions::SessionRule;
+pub use signing::{NamedKey, OWN_ISSUER, Signing, SigningKeys};
+pub use sources::Sources;
+pub use store::{Location, Redis, Store, Topology};
+
+use crate::crypto::trust::Authority;
+use document::Node;
+
+pub struct Config {
+    pub listen: SocketAddr,
+    pub upstream: Endpoint,
+    pub upstream_ca: Option<Authority>,
+    pub tls: Option<Tls>,
+    pub workers: Option<usize>,
+    pub trusted_proxies: Vec<IpNet>,
+    pub trusted_origins: Vec<String>,
+    pub admin: Admin,
+    pub control: Option<Control>,
+    pub log: Log,
+    pub timeouts: Timeouts,
+    pub limits: Limits,
+    pub store: Store,
+    pub sessions: Vec<SessionRule>,
+    pub issuers: Vec<Issuer>,
+    pub claim_headers: Vec<(HeaderName, String)>,
+    pub routes: Routes,
+    pub signing: Option<Signing>,
+}
+
+/// Where a configuration comes from: a file, flags, or flags over a file.
+#[derive(Clone, Default)]
+pub struct Origin {
+    pub file: Option<std::path::PathBuf>,
+    /// Dotted key paths and their values.
+    pub overrides: Vec<(&'static str, String)>,
+}
+
+impl Origin {
+    /// Also gives the files that were read, even on failure, so that a repair is noticed.
+    pub fn load(&self) -> (Result<Config, Problems>, Sources) {
+        let name =
+            self.file.as_ref().map_or_else(|| "command line".into(), |file| file.display().to_string());
+        let folder = self.file.as_deref().and_then(Path::parent).unwrap_or(Path::new(""));
+        let mut checker = Checker { problems: Problems::new(name), sources: Sources::new(folder) };
+        let config = self.read(&mut checker).and_then(|file| checker.check(file));
+        let Checker { problems, sources } = checker;
+        (config.filter(|_| problems.is_empty()).ok_or(problems), sources)
+    }
+
+    fn read(&self, Checker { problems, sources }: &mut Checker) -> Option<file::File> {
+        let text = self.file.as_ref().map_or(Ok(String::new()), |file| sources.read_text(file));
+        let mut tree = problems.take("", text.and_then(|text| Node::parse(&text)))?;
+        for (path, value) in &self.overrides {
+            set(&mut tree, path, value);
+        }
+        interpolate::expand_tree(&mut tree, "", sources, problems);
+        reader::read(&tree, problems)
+    }
+}
+
+/// The JSON Schema of the file.
+pub fn schema() -> schemars::Schema {
+    schemars::schema_for!(file::File)
+}
+
+/// Checks go on after a fault, so a section's `None` means only that a problem was recorded.
+struct Checker {
+    problems: Problems,
+    sources: Sources,
+}
+
+impl Checker {
+    fn check(&mut self, file: file::File) -> Option<Config> {
+        let listen = self.listen_address("listen", file.listen.as_deref(), 8400);
+        let upstream = self.required(
+            "upstream",
+            file.upstream.as_deref(),
+            "the app's address, like http://127.0.0.1:3000",
+        );
+        let upstream = upstream.and_then(|url| self.endpoint("upstream", url));
+        let upstream_ca = self.authority("upstream_ca", file.upstream_ca.as_deref());
+        let tls = file.tls.as_ref().and_then(|tls| self.tls(tls));
+        let trusted_proxies = self.each("trusted_proxies", &file.trusted_proxies, network::cidr);
+        let trusted_origins = self.each("trusted_origins", &file.trusted_origins, network::origin);
+        let admin = self.admin(&file.admin);
+        let control = file.control.as_ref().and_then(|control| self.control(control));
+        self.distinct_listeners(listen, admin.as_ref(), control.as_ref());
+        self.bounds(&file);
+        let store = self.store(&file.store);
+
+        let mut claimed = headers::Claimed::default();
+        let only_user = IndexMap::from([("user".to_owned(), file::SessionRule::default())]);
+        let rules = file.sessions.as_ref().unwrap_or(&only_user);
+        let sessions: Vec<_> =
+            rules.iter().filter_map(|(name, rule)| self.session_rule(name, rule, &mut claimed)).collect();
+        let issuers = self.issuers(&file, rules, &mut claimed);
+        let claim_headers = self.claim_headers(&file.claim_headers, &mut claimed);
+        let signing = file.signing.as_ref().and_then(|signing| self.signing(signing, &issuers));
+        let routes = self.routes(&file, rules);
+
+        Some(Config {
+            listen: listen?,
+            upstream: upstream?,
+            upstream_ca,
+            tls,
+            workers: file.workers,
+            trusted_proxies,
+            trusted_origins,
+            admin: admin?,
+            control,
+            log: file.log,
+            timeouts: file.timeouts,
+            limits: file.limits,
+            store: store?,
+            sessions,
+            issuers,
+            claim_headers,
+            routes,
+            signing,
+        })
+    }
+
+    fn bounds(&mut self, file: &file::File) {
+        let Timeouts { header, idle, connect, response, .. } = file.timeouts;
+        for (key, span) in [("header", header), ("idle", idle), ("connect", connect), ("response", response)]
+        {
+            self.positive(&format!("timeouts.{key}"), span);
+        }
+        self.within("workers", file.workers.unwrap_or(1), 1, 1024);
+        self.within("limits.header_size", file.limits.header_size.0, 1 << 10, 16 << 20);
+        self.within("limits.token_size", file.limits.token_size.0, 1, 16 << 20);
+        self.within("limits.connections", file.limits.connections, 1, 100_000_000);
+        self.within("log.bodies", file.log.bodies.0, 0, 64 << 10);
+    }
+
+    fn ensure(&mut self, holds: bool, path: &str, message: impl Into<String>) {
+        if !holds {
+            self.problems.add(path, message);
+        }
+    }
+
+    fn required<T>(&mut self, path: &str, value: Option<T>, what: &str) -> Option<T> {
+        self.problems.take(path, value.ok_or_else(|| format!("is missing; set it to {what}")))
+    }
+
+    fn positive(&mut self, path: &str, span: file::Span) -> std::time::Duration {
+        self.ensure(span.0.as_millis() > 0, path, "is zero; give a longer time");
+        span.0
+    }
+
+    /// A lifetime that tokens and cookies state in whole seconds.
+    fn lifetime(&mut self, path: &str, span: file::Span) -> std::time::Duration {
+        self.ensure(span.0.as_secs() > 0, path, "is under a second; give 1s or more");
+        span.0
+    }
+
+    fn within(&mut self, path: &str, value: usize, least: usize, most: usize) {
+        self.ensure((least..=most).contains(&value), path, format!("is {value}; give {least} to {most}"));
+    }
+
+    /// Names become metric labels and parts of URLs.
+    fn name(&mut self, path: &str, name: &str) {
+        let valid = !name.is_empty()
+            && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
+        self.ensure(valid, path, "is not a usable name; use letters, digits, `-`, `_` and `.`");
+    }
+
+    fn each<T>(&mut self, path: &str, items: &[String], parse: impl Fn(&str) -> Result<T, String>) -> Vec<T> {
+        items
+            .iter()
+            .enumerate()
+            .filter_map(|(at, item)| self.problems.take(&format!("{path}[{at}]"), parse(item)))
+            .collect()
+    }
+
+    fn load<T>(
+        &mut self,
+        path: &str,
+        file: &str,
+        parse: impl FnOnce(&str) -> Result<T, String>,
+    ) -> Option<T> {
+        self.problems.take(path, self.sources.parse(file, parse))
+    }
+
+    fn authority(&mut self, path: &str, file: Option<&str>) -> Option<Authority> {
+        self.load(path, file?, Authority::from_pem)
+    }
+}
+
+fn set(node: &mut Node, path: &str, value: &str) {
+    if *node == Node::Null {
+        *node = Node::Map(IndexMap::new());
+    }
+    let Node::Map(entries) = node else { return };
+    match path.split_once('.') {
+        Some((key, rest)) => set(entries.entry(key.to_owned()).or_insert(Node::Null), rest, value),
+        None => drop(entries.insert(path.to_owned(), Node::Text(value.to_owned()))),
+    }
+}

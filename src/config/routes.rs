@@ -1,0 +1,200 @@
+//! The `routes` section.
+
+use http::uri::Authority;
+use http::{HeaderValue, Method};
+use indexmap::IndexMap;
+use serde_json::Value;
+
+use super::{Auth, Checker, Endpoint, Forward, OWN_ISSUER, Signing, file};
+use crate::routing::{Pattern, Table};
+use crate::text::suggest;
+
+pub struct Routes {
+    pub table: Table,
+    /// In the table's order, and last the one for requests that match none.
+    pub routes: Vec<Route>,
+}
+
+#[derive(Default)]
+pub struct Route {
+    pub name: String,
+    pub upstream: Option<Endpoint>,
+    pub auth: Auth,
+    pub accept: Vec<Accepted>,
+    pub scopes: Vec<String>,
+    pub claims: Vec<(String, Vec<Value>)>,
+    pub redirect: Option<HeaderValue>,
+    pub allow_preflight: bool,
+    pub forward: Forward,
+}
+
+/// A position among the session rules, or among the issuers, after which comes `self`.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Accepted {
+    Session(usize),
+    Issuer(usize),
+}
+
+/// All that `accept` can name, in its default order.
+type Known<'a> = IndexMap<&'a str, Accepted>;
+
+impl Checker {
+    pub(super) fn routes(
+        &mut self,
+        file: &file::File,
+        rules: &IndexMap<String, file::SessionRule>,
+    ) -> Routes {
+        let issuers =
+            file.issuers.keys().map(String::as_str).chain(file.signing.as_ref().map(|_| OWN_ISSUER));
+        let mut known: Known = issuers.enumerate().map(|(at, name)| (name, Accepted::Issuer(at))).collect();
+        let mut usual: Vec<_> = known.values().copied().collect();
+        known.extend(rules.keys().enumerate().map(|(at, name)| (name.as_str(), Accepted::Session(at))));
+        // Of several rules none counts by default: a cart must not pass for a login.
+        usual.extend((rules.len() == 1).then_some(Accepted::Session(0)));
+
+        let (mut patterns, mut routes) = (Vec::new(), Vec::new());
+        for (at, route) in file.routes.iter().enumerate() {
+            let path = format!("routes[{at}]");
+            let undecided = route.accept.is_none() && route.auth != Auth::None && rules.len() > 1;
+            self.ensure(
+                !undecided,
+                &format!("{path}.accept"),
+                "is missing, and there are several session rules; list those that identify a user here",
+            );
+            let unsigned = route.forward == Forward::Signed && file.signing.is_none();
+            self.ensure(!unsigned, &format!("{path}.forward"), "`signed` needs `signing`; add that section");
+            let accept = route
+                .accept
+                .as_ref()
+                .map_or_else(|| usual.clone(), |names| self.accept(&path, names, &known));
+            let closed =
+                route.auth == Auth::Required && route.accept.as_ref().map_or(known.is_empty(), Vec::is_empty);
+            self.ensure(
+                !closed,
+                &format!("{path}.accept"),
+                "is empty, so no request could pass; name a session rule or an issuer, or set `auth`",
+            );
+            patterns.push(self.pattern(&path, route));
+            routes.push(self.route(&path, route, accept));
+        }
+        let table = Table::new(patterns);
+        // A route with a fault is not what its author meant, and would be blamed for hiding others.
+        if !self.problems.has_any_under("routes") {
+            for at in 0..routes.len() {
+                if let Some(why) = table.unreachable(at) {
+                    self.problems.add(&format!("routes[{at}]"), format!("can never match: {why}"));
+                }
+            }
+        }
+        let open = file.routes.is_empty() && file.issuers.is_empty();
+        let auth = if open { Auth::Optional } else { Auth::Required };
+        routes.push(Route { name: "default".into(), auth, accept: usual, ..Route::default() });
+        Routes { table, routes }
+    }
+
+    pub(super) fn scopes(&mut self, path: &str, scopes: &[String]) -> Vec<String> {
+        self.each(path, scopes, |scope| match Signing::is_scope(scope) {
+            true => Ok(scope.to_owned()),
+            false => Err(format!("`{scope}` is not one scope; list each word by itself")),
+        })
+    }
+
+    fn accept(&mut self, path: &str, names: &[String], known: &Known) -> Vec<Accepted> {
+        self.each(&format!("{path}.accept"), names, |name| {
+            let candidates: Vec<_> = known.keys().copied().collect();
+            known.get(name).copied().ok_or_else(|| {
+                format!("`{name}` is not a session rule or an issuer; {}", suggest(name, &candidates))
+            })
+        })
+    }
+
+    fn pattern(&mut self, path: &str, route: &file::Route) -> Pattern {
+        let at = |key: &str| format!("{path}.{key}");
+        let written = route.path.as_deref().unwrap_or("/");
+        self.ensure(written.starts_with('/'), &at("path"), "must start with `/`");
+        self.ensure(
+            !written.contains(['?', '#']),
+            &at("path"),
+            "has a query or fragment, which routes never match on; remove it",
+        );
+        self.ensure(
+            !written.contains(['*', '{']),
+            &at("path"),
+            "has a wildcard; remove it, as a path already matches everything below it",
+        );
+        let host = route.host.as_deref().map(|host| host.trim_end_matches('.').to_ascii_lowercase());
+        let name = host.as_deref().map(|host| host.strip_prefix("*.").unwrap_or(host));
+        let valid = name.is_none_or(|name| {
+            !name.contains('*') && name.parse::<Authority>().is_ok_and(|parsed| parsed.host() == name)
+        });
+        self.ensure(
+            valid,
+            &at("host"),
+            "is not a host; write it like api.example.com or *.example.com, with no port",
+        );
+        let methods = route.methods.as_ref().map(|methods| {
+            self.ensure(!methods.is_empty(), &at("methods"), "is empty; list some, or remove the key");
+            self.each(&at("methods"), methods, |method| {
+                let parsed = Method::try_from(method.to_ascii_uppercase().as_str())
+                    .ok()
+                    .filter(|parsed| parsed != Method::CONNECT && parsed != "*");
+                parsed.ok_or_else(|| {
+                    format!("`{method}` is not a method that can be routed; write a list like [GET, POST]")
+                })
+            })
+        });
+        let path = match written.strip_suffix('/') {
+            Some(prefix) if !route.exact && !prefix.is_empty() => prefix,
+            _ => written,
+        };
+        Pattern { path: path.to_owned(), exact: route.exact, host, methods, preflight: route.allow_preflight }
+    }
+
+    fn route(&mut self, path: &str, route: &file::Route, accept: Vec<Accepted>) -> Route {
+        let at = |key: &str| format!("{path}.{key}");
+        let file::Require { scopes, claims } = &route.require;
+        for (key, given, applies) in [
+            ("require", !scopes.is_empty() || !claims.is_empty(), route.auth == Auth::Required),
+            ("redirect", route.redirect.is_some(), route.auth == Auth::Required),
+            ("accept", route.accept.is_some(), route.auth != Auth::None),
+            ("forward", route.forward == Forward::Signed, route.auth != Auth::None),
+        ] {
+            self.ensure(
+                applies || !given,
+                &at(key),
+                "would not hold under this route's `auth`; remove one or the other",
+            );
+        }
+        for (claim, values) in claims {
+            let path = at(&format!("require.claims.{claim}"));
+            self.claim(&path, claim);
+            let scalars = !values.is_empty()
+                && values.iter().all(|value| value.is_string() || value.is_number() || value.is_boolean());
+            self.ensure(
+                scalars,
+                &path,
+                "must list the allowed values, like [admin, owner]; name a nested claim as /outer/inner",
+            );
+        }
+        let redirect = route.redirect.as_deref().and_then(|target| {
+            let usable = target.is_ascii()
+                && ["/", "http://", "https://"].iter().any(|start| target.starts_with(start));
+            let value = HeaderValue::try_from(target).ok().filter(|_| usable);
+            self.problems.take(
+                &at("redirect"),
+                value.ok_or("is not a path or URL; write it like /login, percent-encoded"),
+            )
+        });
+        Route {
+            name: route.name.as_ref().or(route.path.as_ref()).map_or("/", String::as_str).to_owned(),
+            upstream: route.upstream.as_deref().and_then(|url| self.endpoint(&at("upstream"), url)),
+            auth: route.auth,
+            accept,
+            scopes: self.scopes(&at("require.scopes"), scopes),
+            claims: claims.clone().into_iter().collect(),
+            redirect,
+            allow_preflight: route.allow_preflight,
+            forward: route.forward,
+        }
+    }
+}

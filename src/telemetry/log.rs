@@ -1,0 +1,118 @@
+//! The log: lines go into a bounded buffer, and a thread of its own writes them to standard output.
+//! When that blocks, lines are dropped and counted, and requests go on.
+
+use std::io::{self, Write};
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+use tracing_subscriber::filter::dynamic_filter_fn;
+use tracing_subscriber::prelude::*;
+
+use crate::config::{Format, Level, Log};
+
+const CAPACITY: usize = 2 << 20;
+/// Lines gather for this long, so that a busy gateway makes few writes.
+const GATHER: Duration = Duration::from_millis(5);
+
+static LEVEL: AtomicU8 = AtomicU8::new(Level::Info as u8);
+static TEXT: AtomicBool = AtomicBool::new(false);
+static QUEUE: Mutex<Queue> = Mutex::new(Queue { pending: Vec::new(), writing: false });
+static CHANGED: Condvar = Condvar::new();
+static DROPPED: LazyLock<metrics::Counter> =
+    LazyLock::new(|| metrics::counter!("reftoken_log_lines_dropped_total"));
+
+struct Queue {
+    pending: Vec<u8>,
+    writing: bool,
+}
+
+/// Starts the log. Call it once.
+pub fn start(settings: &Log) {
+    set_level(settings.level);
+    TEXT.store(settings.format == Format::Text, Ordering::Relaxed);
+    // Only our own events: at their lower levels, libraries log headers.
+    let filter = dynamic_filter_fn(|event, _| {
+        event.target().starts_with("reftoken") && rank(event.level()) <= LEVEL.load(Ordering::Relaxed)
+    });
+    let lines = tracing_subscriber::fmt::layer().with_target(false).with_writer(|| Line);
+    let lines = match settings.format {
+        Format::Json => lines.json().flatten_event(true).boxed(),
+        Format::Text => lines.boxed(),
+    };
+    tracing_subscriber::registry().with(lines.with_filter(filter)).init();
+    std::panic::set_hook(Box::new(|panic| {
+        // A formatted message could quote a token, so only a literal one is logged.
+        let cause = panic.payload().downcast_ref::<&str>().copied();
+        tracing::error!(location = panic.location().map(ToString::to_string), cause, "panic");
+    }));
+    std::thread::Builder::new().name("log".into()).spawn(write_forever).expect("a thread can be started");
+}
+
+pub fn set_level(level: Level) {
+    LEVEL.store(level as u8, Ordering::Relaxed);
+}
+
+/// Waits a moment for the last lines to be written.
+pub fn flush() {
+    let deadline = Instant::now() + Duration::from_secs(1);
+    CHANGED.wait_while_until(&mut QUEUE.lock(), |queue| queue.writing || !queue.pending.is_empty(), deadline);
+}
+
+pub(super) fn is_text() -> bool {
+    TEXT.load(Ordering::Relaxed)
+}
+
+pub(super) fn submit(line: &[u8]) {
+    let mut queue = QUEUE.lock();
+    if queue.pending.len() + line.len() > CAPACITY {
+        DROPPED.increment(1);
+        return;
+    }
+    queue.pending.extend_from_slice(line);
+    CHANGED.notify_all();
+}
+
+fn write_forever() {
+    let mut batch = Vec::new();
+    loop {
+        let mut queue = QUEUE.lock();
+        queue.writing = false;
+        CHANGED.notify_all();
+        CHANGED.wait_while(&mut queue, |queue| queue.pending.is_empty());
+        std::mem::swap(&mut queue.pending, &mut batch);
+        queue.writing = true;
+        drop(queue);
+        if io::stdout().write_all(&batch).is_err() {
+            DROPPED.increment(batch.iter().filter(|byte| **byte == b'\n').count() as u64);
+        }
+        batch.clear();
+        std::thread::sleep(GATHER);
+    }
+}
+
+fn rank(level: &tracing::Level) -> u8 {
+    let level = match *level {
+        tracing::Level::ERROR => Level::Error,
+        tracing::Level::WARN => Level::Warn,
+        tracing::Level::INFO => Level::Info,
+        tracing::Level::DEBUG => Level::Debug,
+        tracing::Level::TRACE => Level::Trace,
+    };
+    level as u8
+}
+
+/// The formatter hands over each event in one write.
+struct Line;
+
+impl Write for Line {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        submit(line);
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
