@@ -10,9 +10,12 @@
 pub mod clock;
 pub mod config;
 pub mod crypto;
+pub mod jwt;
 pub mod names;
 pub mod rejection;
 pub mod routing;
+pub mod session;
+pub mod store;
 pub mod telemetry;
 pub mod text;
 pub mod trace;

@@ -1,0 +1,153 @@
+//! What an identity says about itself.
+
+use std::sync::OnceLock;
+use std::time::Duration;
+
+use foldhash::fast::RandomState;
+use http::{HeaderName, HeaderValue};
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use serde_json::{Map, Value};
+
+use crate::crypto::decode_any;
+use crate::store::Id;
+
+const ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
+const ESCAPED_IN_ARRAY: &AsciiSet = &ESCAPED.add(b',');
+
+#[derive(Default)]
+pub struct Claims {
+    pub object: Map<String, Value>,
+    /// The length of the JSON.
+    pub size: usize,
+    headers: OnceLock<Vec<(HeaderName, HeaderValue)>>,
+}
+
+impl Claims {
+    pub fn from_json(json: &[u8]) -> Option<Self> {
+        serde_json::from_slice(json).ok().map(|object| Self {
+            object,
+            size: json.len(),
+            headers: OnceLock::new(),
+        })
+    }
+
+    /// The claims of a JSON object or a JWT, unchecked since the app set it. Other text has none.
+    pub fn of_real_token(token: &[u8]) -> Self {
+        let in_jwt = || match str::from_utf8(token).ok()?.split('.').collect::<Vec<_>>()[..] {
+            [_, payload, _] => Self::from_json(&decode_any(payload)?),
+            _ => None,
+        };
+        Self::from_json(token).or_else(in_jwt).unwrap_or_default()
+    }
+
+    /// A claim by its whole name, or by a JSON Pointer when `name` starts with `/`.
+    pub fn get(&self, name: &str) -> Option<&Value> {
+        let Some(pointer) = name.strip_prefix('/') else { return self.object.get(name) };
+        let (first, rest) = pointer.split_at(pointer.find('/').unwrap_or(pointer.len()));
+        let first = if first.contains('~') {
+            self.object.get(&first.replace("~1", "/").replace("~0", "~"))
+        } else {
+            self.object.get(first)
+        };
+        first?.pointer(rest)
+    }
+
+    /// The items of an array claim, or any other claim by itself.
+    pub fn values(&self, name: &str) -> impl Iterator<Item = &Value> {
+        self.get(name)
+            .into_iter()
+            .flat_map(|value| value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice))
+    }
+
+    pub fn scopes(&self) -> impl Iterator<Item = &str> {
+        self.values("scope")
+            .chain(self.values("scp"))
+            .filter_map(Value::as_str)
+            .flat_map(str::split_ascii_whitespace)
+    }
+
+    /// `sub` as text. Apps often write a user's id as a number.
+    pub fn subject(&self) -> Option<String> {
+        match self.get("sub")? {
+            Value::String(text) if !text.is_empty() => Some(text.clone()),
+            Value::Number(number) => Some(number.to_string()),
+            _ => None,
+        }
+    }
+
+    /// The claim headers, built on first use. Claims are cached per configuration, so `mapping` never changes.
+    pub fn headers(&self, mapping: &[(HeaderName, String)]) -> &[(HeaderName, HeaderValue)] {
+        self.headers.get_or_init(|| {
+            let present = mapping
+                .iter()
+                .filter_map(|(name, claim)| Some((name, self.get(claim).filter(|value| !value.is_null())?)));
+            present.map(|(name, value)| (name.clone(), header_value(value))).collect()
+        })
+    }
+}
+
+/// A cache of values made from tokens. One whose `size` is large takes the place of several, so that
+/// `entries` bounds the memory too.
+pub fn bounded_cache<V: Clone + Send + Sync + 'static>(
+    entries: u64,
+    size: fn(&V) -> usize,
+) -> moka::sync::Cache<Id, V, RandomState> {
+    moka::sync::Cache::builder()
+        .max_capacity(entries)
+        .weigher(move |_, value| 1 + (size(value) / 2048) as u32)
+        // Newest first: a token that was just issued is the likeliest to come again.
+        .eviction_policy(moka::policy::EvictionPolicy::lru())
+        .time_to_live(Duration::from_secs(3600))
+        .build_with_hasher(RandomState::default())
+}
+
+fn header_value(value: &Value) -> HeaderValue {
+    let text = match value {
+        Value::Array(items) => {
+            items.iter().map(|item| escape(item, ESCAPED_IN_ARRAY)).collect::<Vec<_>>().join(",")
+        }
+        other => escape(other, ESCAPED),
+    };
+    HeaderValue::try_from(text).expect("only printable ASCII is left")
+}
+
+fn escape(value: &Value, set: &'static AsciiSet) -> String {
+    let escaped: String = match value {
+        Value::String(text) => utf8_percent_encode(text, set).collect(),
+        other => utf8_percent_encode(&other.to_string(), set).collect(),
+    };
+    // HTTP drops the spaces around a value.
+    let (without_front, inner) = (escaped.trim_start_matches(' '), escaped.trim_matches(' '));
+    if inner.len() == escaped.len() {
+        return escaped;
+    }
+    [
+        "%20".repeat(escaped.len() - without_front.len()),
+        inner.to_owned(),
+        "%20".repeat(without_front.len() - inner.len()),
+    ]
+    .concat()
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::header_value;
+
+    fn read(item: &str) -> String {
+        percent_encoding::percent_decode_str(item.trim()).decode_utf8().unwrap().into_owned()
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn any_text_reaches_the_app_whole(items in prop::collection::vec("([ ,%\r\n\t\x7f]|.){0,8}", 1..4)) {
+            let one = header_value(&items[0].clone().into());
+            prop_assert_eq!(&read(one.to_str().unwrap()), &items[0]);
+            let many = header_value(&items.clone().into());
+            prop_assert_eq!(many.to_str().unwrap().split(',').map(read).collect::<Vec<_>>(), items);
+        }
+    }
+}

@@ -1,0 +1,210 @@
+//! Fetching a provider's key set, again and again.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::header::{ACCEPT, CACHE_CONTROL, ETAG, IF_NONE_MATCH};
+use http::{HeaderMap, HeaderValue, StatusCode};
+use metrics::counter;
+use reqwest::redirect::Policy;
+use serde_json::Value;
+use url::Url;
+
+use super::KeySet;
+use crate::clock::{self, millis};
+use crate::config::Provider;
+use crate::crypto::{VerifyingKey, jwk, trust};
+use crate::rejection::with_causes;
+
+/// For discovery and the key set together.
+const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
+pub(super) const LONGEST_REFRESH: Duration = Duration::from_secs(6);
+const MAX_DOCUMENT: usize = 1 << 20;
+const MAX_REDIRECTS: usize = 3;
+const FIRST_RETRY: Duration = Duration::from_millis(250);
+
+/// Runs until it is dropped.
+pub async fn keep_fetched(issuer: String, provider: Provider, set: Arc<KeySet>) {
+    let count =
+        |result| counter!("reftoken_jwks_fetches_total", "issuer" => issuer.clone(), "result" => result);
+    let (successes, failures) = (count("success"), count("failure"));
+    let mut fetcher = Fetcher { issuer: &issuer, provider: &provider, location: None, last: None };
+    let mut retry = FIRST_RETRY;
+    loop {
+        set.begin_refresh();
+        let fetched = tokio::time::timeout(FETCH_TIMEOUT, fetcher.fetch()).await;
+        let pause = match fetched.unwrap_or_else(|_| Err(format!("no answer within {FETCH_TIMEOUT:?}"))) {
+            Ok((keys, fresh_for)) => {
+                successes.increment(1);
+                set.publish(keys, clock::now() + millis(fresh_for + provider.max_stale));
+                set.end_refresh(Ok(()));
+                retry = FIRST_RETRY;
+                fresh_for
+            }
+            Err(error) => {
+                failures.increment(1);
+                tracing::warn!(issuer, error, "the key set could not be fetched");
+                set.end_refresh(Err(error));
+                // The key set may have moved.
+                fetcher.location = None;
+                retry = (retry * 2).min(provider.cooldown).min(provider.refresh);
+                retry
+            }
+        };
+        // Jitter keeps replicas that started together from fetching together.
+        set.rest(pause.mul_f64(1.0 - fastrand::f64() / 10.0)).await;
+    }
+}
+
+/// Where a discovery document says the keys are. Its algorithms are never read.
+pub fn jwks_uri(document: &[u8], issuers: &[String], insecure_http: bool) -> Result<Url, String> {
+    let document: Value = serde_json::from_str(&crate::text::decode(document)?)
+        .map_err(|error| format!("is not JSON: {error}"))?;
+    let named = document["issuer"].as_str().unwrap_or_default();
+    // Entra's multi-tenant documents leave the tenant open.
+    let matches = |issuer: &String| match named.split_once("{tenantid}") {
+        Some((before, after)) => issuer.starts_with(before) && issuer.ends_with(after),
+        None => issuer == named,
+    };
+    if !issuers.iter().any(matches) {
+        return Err(format!(
+            "names the issuer {named:?}, not one of {issuers:?}; correct `issuer`, or set `jwks_url`"
+        ));
+    }
+    let uri = document["jwks_uri"].as_str().ok_or("has no jwks_uri; set `jwks_url`")?;
+    Provider::parse_url(uri, insecure_http).map_err(|why| format!("has a jwks_uri that {why}"))
+}
+
+struct Fetcher<'a> {
+    issuer: &'a str,
+    provider: &'a Provider,
+    location: Option<Url>,
+    last: Option<Fetched>,
+}
+
+struct Fetched {
+    url: Url,
+    etag: Option<HeaderValue>,
+    max_age: Option<Duration>,
+    document: Vec<u8>,
+    keys: Vec<VerifyingKey>,
+}
+
+impl Fetcher<'_> {
+    /// The keys, and how long they are fresh.
+    async fn fetch(&mut self) -> Result<(Vec<VerifyingKey>, Duration), String> {
+        let url = self.locate().await?;
+        let last = self.last.as_ref().filter(|last| last.url == url);
+        let (headers, document) = self.get(&url, last.and_then(|last| last.etag.clone())).await?;
+        let (etag, max_age) = (headers.get(ETAG).cloned(), max_age(&headers));
+        let fetched = match (document, last) {
+            (None, Some(last)) => Fetched {
+                url,
+                etag: etag.or(last.etag.clone()),
+                max_age: max_age.or(last.max_age),
+                document: last.document.clone(),
+                keys: last.keys.clone(),
+            },
+            (document, last) => {
+                let document = document.unwrap_or_default();
+                let set = jwk::read_set(&document).map_err(|why| format!("{} {why}", shown(&url)))?;
+                if last.is_none_or(|last| last.document != document) {
+                    tracing::info!(issuer = self.issuer, keys = set.keys.len(), "key set loaded");
+                    set.skipped
+                        .iter()
+                        .for_each(|why| tracing::info!(issuer = self.issuer, why, "key skipped"));
+                }
+                Fetched { url, etag, max_age, document, keys: set.keys }
+            }
+        };
+        let Provider { refresh, cooldown, .. } = *self.provider;
+        let fetched = self.last.insert(fetched);
+        Ok((fetched.keys.clone(), fetched.max_age.unwrap_or(refresh).max(cooldown).min(refresh)))
+    }
+
+    async fn locate(&mut self) -> Result<Url, String> {
+        let Provider { url, discovered_for, insecure_http, .. } = self.provider;
+        let Some(issuers) = discovered_for else { return Ok(url.clone()) };
+        if let Some(known) = &self.location {
+            return Ok(known.clone());
+        }
+        let found = self.get(url, None).await.and_then(|(_, document)| {
+            jwks_uri(&document.unwrap_or_default(), issuers, *insecure_http)
+                .map_err(|why| format!("{} {why}", shown(url)))
+        })?;
+        // A remote provider has no business pointing at this machine's own ports.
+        if Provider::is_loopback(&found) && !Provider::is_loopback(url) && !insecure_http {
+            return Err(format!("{} has a jwks_uri on loopback; set `jwks_url`", shown(url)));
+        }
+        Ok(self.location.insert(found).clone())
+    }
+
+    /// The body is `None` when the server says that it has not changed.
+    async fn get(
+        &self,
+        url: &Url,
+        etag: Option<HeaderValue>,
+    ) -> Result<(HeaderMap, Option<Vec<u8>>), String> {
+        let failed = |error: reqwest::Error| format!("{}: {}", shown(url), with_causes(&error.without_url()));
+        let mut request = self
+            .client(url)
+            .map_err(failed)?
+            .get(url.clone())
+            .header(ACCEPT, "application/json, application/jwk-set+json");
+        if let Some(etag) = etag {
+            request = request.header(IF_NONE_MATCH, etag);
+        }
+        let mut response = request.send().await.map_err(failed)?;
+        let headers = response.headers().clone();
+        match response.status() {
+            StatusCode::OK => {}
+            StatusCode::NOT_MODIFIED => return Ok((headers, None)),
+            status => return Err(format!("{} answered {status}", shown(url))),
+        }
+        let mut document = Vec::new();
+        while let Some(chunk) = response.chunk().await.map_err(failed)? {
+            document.extend_from_slice(&chunk);
+            if document.len() > MAX_DOCUMENT {
+                return Err(format!("{} is larger than 1 MiB", shown(url)));
+            }
+        }
+        Ok((headers, Some(document)))
+    }
+
+    /// Fetches are minutes apart, so no connection is kept between them.
+    fn client(&self, url: &Url) -> reqwest::Result<reqwest::Client> {
+        let origin = url.origin();
+        let same_origin = Policy::custom(move |attempt| match attempt.url().origin() == origin {
+            true if attempt.previous().len() <= MAX_REDIRECTS => attempt.follow(),
+            true => attempt.error("too many redirects"),
+            false => attempt.error("a redirect to another origin is not followed"),
+        });
+        let builder = reqwest::Client::builder()
+            .user_agent(concat!("reftoken/", env!("CARGO_PKG_VERSION")))
+            .redirect(same_origin);
+        let builder = match url.scheme() {
+            "https" => builder.tls_backend_preconfigured(trust::client_config(self.provider.ca.as_ref())),
+            _ => builder.tls_certs_only([]),
+        };
+        if Provider::is_loopback(url) { builder.no_proxy() } else { builder }.build()
+    }
+}
+
+/// Zero if the response may not be kept.
+fn max_age(headers: &HeaderMap) -> Option<Duration> {
+    let directives = headers
+        .get_all(CACHE_CONTROL)
+        .iter()
+        .filter_map(|value| value.to_str().ok())
+        .flat_map(|value| value.split(','));
+    let ages = directives.filter_map(|directive| match directive.trim().to_ascii_lowercase().as_str() {
+        "no-store" | "no-cache" => Some(0),
+        other => other.strip_prefix("max-age=")?.trim_matches('"').parse().ok(),
+    });
+    ages.min().map(Duration::from_secs)
+}
+
+/// Without the credentials or query, which may be secret.
+fn shown(url: &Url) -> String {
+    format!("{}{}", url.origin().ascii_serialization(), url.path())
+}

@@ -1,0 +1,188 @@
+//! Verifying JWTs: their form, their issuer's keys, their claims, and a cache of those that passed.
+
+mod claims;
+mod fetch;
+mod key_set;
+mod token;
+mod validity;
+
+use std::sync::Arc;
+
+use foldhash::fast::RandomState;
+
+pub use claims::{Claims, bounded_cache};
+pub use fetch::{jwks_uri, keep_fetched};
+pub use key_set::KeySet;
+pub use token::{Token, looks_like_jwt, sign};
+
+use crate::clock::Millis;
+use crate::config::TokenRules;
+use crate::crypto::Algorithm;
+use crate::rejection::{Reason, Rejection};
+use crate::store::Id;
+use crate::telemetry::metrics::CacheMetrics;
+use crate::trace::Trace;
+use validity::Validity;
+
+/// One issuer under one configuration. The cache goes with it, so no verdict outlives its settings.
+pub struct Issuer {
+    pub name: String,
+    pub keys: Arc<KeySet>,
+    rules: TokenRules,
+    cache: Option<moka::sync::Cache<Id, Arc<Verified>, RandomState>>,
+    metrics: CacheMetrics,
+}
+
+pub struct Verified {
+    pub claims: Claims,
+    /// The token's key in caches, if one was needed.
+    pub id: Option<Id>,
+    /// The header's `typ` is that of an RFC 9068 access token.
+    pub is_access_token: bool,
+    validity: Validity,
+    /// The version of the key set that vouched for it.
+    keys_version: u64,
+}
+
+impl Issuer {
+    pub fn new(name: &str, rules: TokenRules, keys: Arc<KeySet>) -> Self {
+        let cache = (rules.cache_size > 0)
+            .then(|| bounded_cache(rules.cache_size, |verified: &Arc<Verified>| verified.claims.size));
+        Self { name: name.to_owned(), keys, rules, cache, metrics: CacheMetrics::new("jwt") }
+    }
+
+    /// The `iss` values of its tokens. Empty: any.
+    pub fn names(&self) -> &[String] {
+        &self.rules.issuers
+    }
+
+    pub fn has_cache(&self) -> bool {
+        self.cache.is_some()
+    }
+
+    /// The earlier verdict on the token with this id, while it is unexpired and its keys are unchanged.
+    pub fn cached(&self, id: Id, now: Millis) -> Option<Arc<Verified>> {
+        let verified = self.cache.as_ref()?.get(&id)?;
+        let holds = now < verified.validity.expires_at
+            && self.keys.version(now) == Some(verified.keys_version)
+            && verified.validity.check(&self.rules, now, &mut Trace::off()).is_ok();
+        holds.then_some(verified).inspect(|_| self.metrics.hits.increment(1))
+    }
+
+    /// Checks a token whose `iss` chose this issuer. With an `id`, a pass is cached under it.
+    pub async fn verify(
+        &self,
+        token: Token<'_>,
+        id: Option<Id>,
+        now: Millis,
+        trace: &mut Trace,
+    ) -> Result<Arc<Verified>, Rejection> {
+        let cache = self.cache.as_ref().zip(id).inspect(|_| self.metrics.misses.increment(1));
+        let allowed =
+            Algorithm::parse(&token.algorithm).filter(|algorithm| self.rules.algorithms.contains(algorithm));
+        let describe =
+            || format!("expected one of {:?}, received {:?}", self.rules.algorithms, token.algorithm);
+        let algorithm =
+            allowed.ok_or_else(|| trace.refuse("algorithm", Reason::AlgorithmRefused, describe()))?;
+        trace.note("algorithm", true, describe);
+
+        let keys_version = self
+            .keys
+            .verify(&token, algorithm, now)
+            .await
+            .map_err(|refusal| trace.refuse("signature", refusal.reason, refusal.detail))?;
+        trace.note("signature", true, || {
+            format!(
+                "verified with a key of `{}`, kid {:?}",
+                self.name,
+                token.kid.as_deref().unwrap_or_default()
+            )
+        });
+
+        let validity = Validity::read(&token.claims)
+            .map_err(|why| trace.refuse("times", Reason::TokenMalformed, why))?;
+        validity.check(&self.rules, now, trace)?;
+        if let Some(audiences) = &self.rules.audiences {
+            let received = token.claims.get(&self.rules.audience_claim);
+            let matches = token
+                .claims
+                .values(&self.rules.audience_claim)
+                .any(|value| audiences.iter().any(|audience| value == audience));
+            trace.check("audience", matches, Reason::AudienceMismatch, || {
+                format!(
+                    "expected one of {audiences:?} in {}, received {}",
+                    self.rules.audience_claim,
+                    received.unwrap_or_default()
+                )
+            })?;
+        }
+        let verified = Arc::new(Verified {
+            claims: token.claims,
+            id,
+            is_access_token: token.is_access_token,
+            validity,
+            keys_version,
+        });
+        if let Some((cache, id)) = cache {
+            cache.insert(id, verified.clone());
+        }
+        Ok(verified)
+    }
+}
+
+impl Verified {
+    /// When the token stops being accepted, leeway aside.
+    pub fn expires_at(&self) -> Millis {
+        self.validity.expires_at
+    }
+}
+
+/// Verifies `text` with whichever of `issuers` it names, and gives that one's label too.
+pub async fn verify_among<'a, L: Copy>(
+    issuers: impl Iterator<Item = (L, &'a Issuer)> + Clone,
+    text: &[u8],
+    now: Millis,
+    trace: &mut Trace,
+) -> Result<(L, Arc<Verified>), Rejection> {
+    let id = issuers.clone().any(|(_, issuer)| issuer.has_cache()).then(|| token_id(text));
+    if let Some(hit) =
+        id.and_then(|id| issuers.clone().find_map(|(label, issuer)| Some((label, issuer.cached(id, now)?))))
+    {
+        return Ok(hit);
+    }
+    // Boxed so that a cached token's request does not carry this state.
+    Box::pin(async move {
+        let mut token =
+            Some(Token::parse(text).map_err(|why| trace.refuse("form", Reason::TokenMalformed, why))?);
+        let received = token.as_ref().and_then(|token| token.claims.get("iss")).cloned().unwrap_or_default();
+        let is_named = |issuer: &Issuer| issuer.names().iter().any(|name| received == *name);
+        let any_named = issuers.clone().any(|(_, issuer)| is_named(issuer));
+        let candidates: Vec<_> = issuers
+            .clone()
+            .filter(|(_, issuer)| if any_named { is_named(issuer) } else { issuer.names().is_empty() })
+            .collect();
+        trace.check("issuer", !candidates.is_empty(), Reason::IssuerUnknown, || {
+            format!(
+                "expected one of {:?}, received {received}",
+                issuers.flat_map(|(_, issuer)| issuer.names()).collect::<Vec<_>>()
+            )
+        })?;
+        // Entries may share an `iss` and differ in audience or keys. An outage of one outranks a refusal.
+        let mut refusal: Option<Rejection> = None;
+        for (label, issuer) in candidates {
+            let Some(token) = token.take().or_else(|| Token::parse(text).ok()) else { break };
+            match issuer.verify(token, id, now, trace).await {
+                Ok(verified) => return Ok((label, verified)),
+                Err(next) if refusal.is_none() || !next.reason.is_unauthenticated() => refusal = Some(next),
+                Err(_) => {}
+            }
+        }
+        Err(refusal.expect("there was a candidate"))
+    })
+    .await
+}
+
+/// A token's key in caches.
+pub fn token_id(text: &[u8]) -> Id {
+    Id::of("jwt", text)
+}

@@ -1,0 +1,58 @@
+//! The compact form of a signed JWT (RFC 7515, 7.1).
+
+use serde_json::{Value, json};
+
+use super::Claims;
+use crate::config::NamedKey;
+use crate::crypto::{decode, encode, jwk};
+
+/// A token that is well formed. Nothing in it is believed yet.
+pub struct Token<'a> {
+    pub algorithm: String,
+    pub kid: Option<String>,
+    pub is_access_token: bool,
+    pub claims: Claims,
+    pub signed: &'a str,
+    pub signature: &'a str,
+}
+
+impl<'a> Token<'a> {
+    /// No error quotes the token. `jku`, `x5u`, `x5c` and `jwk` in the header are never looked at.
+    pub fn parse(text: &'a [u8]) -> Result<Self, &'static str> {
+        let parts = str::from_utf8(text).ok().and_then(|text| {
+            let (signed, signature) = text.rsplit_once('.')?;
+            let (header, payload) = signed.split_once('.').filter(|(_, payload)| !payload.contains('.'))?;
+            Some((signed, header, payload, signature))
+        });
+        let (signed, header, payload, signature) = parts.ok_or("a JWT has three parts separated by dots")?;
+        let header: Value = decode(header)
+            .and_then(|json| serde_json::from_slice(&json).ok())
+            .ok_or("the header is not base64url JSON")?;
+        if header.get("crit").is_some() {
+            return Err("the header lists critical extensions, and none is supported");
+        }
+        let claims = decode(payload).and_then(|json| Claims::from_json(&json));
+        Ok(Self {
+            algorithm: header["alg"].as_str().ok_or("the header has no alg")?.to_owned(),
+            kid: jwk::kid_of(&header),
+            is_access_token: header["typ"] == "at+jwt",
+            claims: claims.ok_or("the payload is not a base64url JSON object, nested less than 128 deep")?,
+            signed,
+            signature,
+        })
+    }
+}
+
+/// Three or more parts, of which the first is a JSON object.
+pub fn looks_like_jwt(text: &[u8]) -> bool {
+    let mut parts = text.split(|byte| *byte == b'.');
+    let header = parts.next().and_then(|header| crate::crypto::decode_any(str::from_utf8(header).ok()?));
+    parts.count() >= 2 && header.is_some_and(|header| header.trim_ascii_start().starts_with(b"{"))
+}
+
+pub fn sign(key: &NamedKey, kind: &str, claims: &Value) -> String {
+    let header = json!({ "alg": key.key.algorithm(), "kid": key.kid, "typ": kind });
+    let signed = format!("{}.{}", encode(header.to_string()), encode(claims.to_string()));
+    let signature = key.key.sign(signed.as_bytes());
+    format!("{signed}.{signature}")
+}

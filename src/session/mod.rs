@@ -1,0 +1,120 @@
+//! Reference tokens: minting and resolving them, and the cookies that carry them.
+
+pub mod cookies;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::HeaderValue;
+use metrics::{Counter, counter};
+
+use crate::clock::{self, Millis, millis};
+use crate::config::SessionRule;
+use crate::crypto;
+use crate::store::{self, CACHED, Handle, Id, Kind, Record, Store};
+
+/// One session rule at work.
+pub struct Sessions {
+    pub rule: SessionRule,
+    pub created: Counter,
+    pub logged_out: Counter,
+    pub unknown: Counter,
+    /// Holds the rule's name, so that a reference works only under the rule that minted it.
+    domain: String,
+    store: Arc<Store>,
+}
+
+#[derive(Clone)]
+pub struct Session {
+    pub id: Id,
+    /// Its payload is the real token.
+    pub record: Arc<Record>,
+}
+
+impl Session {
+    /// Sessions with no subject can be told apart only by their real tokens.
+    pub fn is_same_user(&self, other: &Self) -> bool {
+        let (a, b) = (&self.record, &other.record);
+        a.subject == b.subject && (a.subject.is_some() || a.payload == b.payload)
+    }
+}
+
+impl Sessions {
+    pub fn new(rule: SessionRule, store: Arc<Store>) -> Self {
+        let count =
+            |event| counter!("reftoken_sessions_total", "rule" => rule.name.clone(), "event" => event);
+        let (created, logged_out, unknown) = (count("created"), count("logged_out"), count("unknown"));
+        Self { domain: format!("session:{}", rule.name), rule, created, logged_out, unknown, store }
+    }
+
+    /// Gives the new reference once the store has confirmed it.
+    pub async fn mint(
+        &self,
+        real_token: &[u8],
+        subject: Option<&str>,
+        client_id: Option<&str>,
+        ttl: Duration,
+    ) -> store::Result<String> {
+        let mut bytes = vec![0; self.rule.token_length];
+        crypto::fill_random(&mut bytes);
+        let (reference, now) = (crypto::encode(bytes), clock::now());
+        let mut record =
+            Record::new(Kind::Session, real_token, now, now + millis(ttl)).owned_by(subject, client_id);
+        record.lapses_at = self.lapse_after_use(now, record.expires_at);
+        self.store.create(Handle::new(&self.domain, reference.as_bytes()), record).await?;
+        self.created.increment(1);
+        Ok(reference)
+    }
+
+    /// Finds a session without counting that as a use of it.
+    pub async fn find(
+        &self,
+        reference: &[u8],
+        max_age: Duration,
+        now: Millis,
+    ) -> store::Result<Option<Session>> {
+        // Any allowed length passes, so that a change of `token_length` ends no session.
+        let lengths =
+            (SessionRule::MIN_TOKEN_LENGTH * 4).div_ceil(3)..=(SessionRule::MAX_TOKEN_LENGTH * 4).div_ceil(3);
+        if !lengths.contains(&reference.len()) {
+            return Ok(None);
+        }
+        let handle = Handle::new(&self.domain, reference);
+        Ok(self.store.get(handle, max_age, now).await?.map(|record| Session { id: handle.id, record }))
+    }
+
+    /// Finds a session and keeps it from going idle.
+    pub async fn resolve(&self, reference: &[u8], now: Millis) -> store::Result<Option<Session>> {
+        let session = self.find(reference, CACHED, now).await?;
+        if let Some(Session { record, .. }) = &session {
+            let needed = self.rule.idle_timeout.map_or(Millis::MAX, |idle| now + millis(idle));
+            if record.lapses_at < needed.min(record.expires_at) {
+                Box::pin(self.extend(reference, record, now)).await;
+            }
+        }
+        Ok(session)
+    }
+
+    /// The `Set-Cookie` value that gives the client `reference`, or with a zero `ttl` takes it away.
+    pub fn set_cookie(&self, reference: &str, ttl: Duration) -> Option<HeaderValue> {
+        let mut cookie = self.rule.cookie.as_ref()?.place.clone();
+        cookie.set_value(reference.to_owned());
+        cookie.set_max_age(cookie::time::Duration::seconds(millis(ttl).div_ceil(1000).try_into().ok()?));
+        HeaderValue::try_from(cookie.to_string()).ok()
+    }
+
+    /// A swap, so that it cannot bring back a session that has just ended. The session was valid
+    /// when it was read, so a failure here does not fail the request.
+    async fn extend(&self, reference: &[u8], record: &Record, now: Millis) {
+        let mut extended = record.revised(record.payload.clone());
+        extended.lapses_at = self.lapse_after_use(now, record.expires_at);
+        if let Err(error) = self.store.replace(Handle::new(&self.domain, reference), record, extended).await {
+            tracing::warn!(%error, "a session's idle time could not be reset");
+        }
+    }
+
+    /// A tenth more than the timeout, so that a busy session is written once in each tenth.
+    fn lapse_after_use(&self, now: Millis, expires_at: Millis) -> Millis {
+        self.rule.idle_timeout.map_or(expires_at, |idle| expires_at.min(now + millis(idle + idle / 10)))
+    }
+}

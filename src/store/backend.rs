@@ -1,0 +1,53 @@
+//! What a store outside the process must do. It sees hashes and ciphertext, and nothing else.
+
+use futures_util::future::BoxFuture;
+
+use super::record::IndexKey;
+use super::{Id, Position, Result};
+use crate::clock::Millis;
+
+pub type Reply<'a, T> = BoxFuture<'a, Result<T>>;
+
+#[derive(Clone)]
+pub struct Blob {
+    pub id: Id,
+    /// Starts with the record's revision stamp.
+    pub bytes: Vec<u8>,
+    /// When the backend may forget it.
+    pub lapses_at: Millis,
+}
+
+#[derive(Clone, Copy)]
+pub struct IndexEntry {
+    pub key: IndexKey,
+    pub position: Position,
+    /// When the backend may forget it.
+    pub expires_at: Millis,
+}
+
+/// Each call is atomic for one blob, and may be dropped at any point.
+pub trait Backend: Send + Sync {
+    fn get(&self, id: Id) -> Reply<'_, Option<Vec<u8>>>;
+
+    /// Adds the blob and its entries, unless a live one has its id.
+    fn insert(&self, blob: Blob, entries: Vec<IndexEntry>) -> Reply<'_, bool>;
+
+    /// Writes the blob only over a live one that starts with `stamp`.
+    fn swap(&self, stamp: Vec<u8>, blob: Blob) -> Reply<'_, bool>;
+
+    /// Removes the blobs, tells the other replicas if it can, and gives those that were there.
+    fn take(&self, ids: Vec<Id>) -> Reply<'_, Vec<(Id, Vec<u8>)>>;
+
+    /// Drops the entries of blobs that were taken.
+    fn unindex(&self, entries: Vec<IndexEntry>) -> Reply<'_, ()>;
+
+    /// The last `limit` positions of an index that come before `before`, newest first.
+    fn scan(&self, key: IndexKey, before: Position, limit: usize) -> Reply<'_, Vec<Position>>;
+
+    /// A call ran out of time, so the connection that it used may be dead.
+    fn timed_out(&self) {}
+
+    fn backup(&self) -> Reply<'_, Option<std::fs::File>> {
+        Box::pin(async { Ok(None) })
+    }
+}

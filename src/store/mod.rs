@@ -1,0 +1,214 @@
+//! Records that expire: a few atomic operations, the same on every backend.
+//!
+//! `memory` holds records as they are. SQLite and Redis hold opaque blobs, and `sealed` puts
+//! encryption, a timeout and the cache in front of them.
+
+mod backend;
+mod cache;
+mod memory;
+mod record;
+mod redis;
+mod seal;
+mod sealed;
+mod sqlite;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use record::{Handle, Id, Kind, Owner, Position, Record};
+
+use crate::clock::{self, Millis};
+use crate::config::{self, Location};
+use crate::rejection::{Reason, Rejection};
+use memory::Memory;
+use sealed::Sealed;
+
+/// Accepts any cached copy that is within `cache_ttl`.
+pub const CACHED: Duration = Duration::MAX;
+/// Asks the backend.
+pub const FRESH: Duration = Duration::ZERO;
+
+/// How many index entries one round of listing or revoking takes.
+const BATCH: usize = 128;
+
+pub struct Store(Inner);
+
+enum Inner {
+    Memory(Memory),
+    Sealed(Box<Sealed>),
+}
+
+/// The store gave no answer. A write may have happened all the same.
+#[derive(Clone, Debug)]
+pub enum Error {
+    Unavailable(String),
+    Full(String),
+}
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Access {
+    ReadWrite,
+    /// Creates and migrates nothing.
+    ReadOnly,
+}
+
+impl Store {
+    /// Needs a runtime. Does not wait for Redis, which may start later.
+    pub fn open(settings: &config::Store, access: Access) -> std::result::Result<Self, String> {
+        let cache = cache::Cache::new(settings).map(Arc::new);
+        let backend: Box<dyn backend::Backend> = match &settings.location {
+            Location::Memory => return Ok(Self(Inner::Memory(Memory::new(settings.max_memory)))),
+            Location::Sqlite(path) => Box::new(sqlite::Sqlite::open(path, settings.timeout, access)?),
+            Location::Redis(redis) => Box::new(redis::Redis::open(redis, settings.timeout, cache.clone())?),
+        };
+        Ok(Self(Inner::Sealed(Box::new(Sealed::new(backend, cache, settings)))))
+    }
+
+    /// The live record, as it was no more than `max_age` ago.
+    pub async fn get(
+        &self,
+        handle: Handle<'_>,
+        max_age: Duration,
+        now: Millis,
+    ) -> Result<Option<Arc<Record>>> {
+        let record = match &self.0 {
+            Inner::Memory(memory) => memory.get(handle.id),
+            Inner::Sealed(sealed) => match sealed.cached(handle, max_age, now) {
+                Some(record) => Some(record),
+                // Boxed so that requests which need no call do not carry its state.
+                None => Box::pin(sealed.get(handle, max_age)).await?,
+            },
+        };
+        Ok(record.filter(|record| record.is_live(now)))
+    }
+
+    /// Adds the record and its index entries, unless its place is taken.
+    pub async fn insert(&self, handle: Handle<'_>, record: Record) -> Result<bool> {
+        match &self.0 {
+            Inner::Memory(memory) => memory.insert(handle.id, record),
+            Inner::Sealed(sealed) => sealed.insert(handle, &record).await,
+        }
+    }
+
+    /// Adds a record under a reference that was just drawn at random.
+    pub async fn create(&self, handle: Handle<'_>, record: Record) -> Result<()> {
+        let inserted = self.insert(handle, record).await?;
+        inserted.then_some(()).ok_or_else(|| Error::Unavailable("a new reference was already in use".into()))
+    }
+
+    /// Compare-and-swap: writes `new`, a revision of `old`, only if `old` is still what is stored.
+    pub async fn replace(&self, handle: Handle<'_>, old: &Record, new: Record) -> Result<bool> {
+        match &self.0 {
+            Inner::Memory(memory) => Ok(memory.replace(handle.id, old.revision, new)),
+            Inner::Sealed(sealed) => sealed.replace(handle, old.revision, &new).await,
+        }
+    }
+
+    /// Removes the records, and gives the kinds of those that were live. Of several callers, one gets each.
+    pub async fn remove(&self, ids: &[Id]) -> Result<Vec<Kind>> {
+        let removed = match &self.0 {
+            _ if ids.is_empty() => Vec::new(),
+            Inner::Memory(memory) => memory.remove(ids),
+            Inner::Sealed(sealed) => sealed.remove(ids).await?,
+        };
+        let now = clock::now();
+        Ok(removed.iter().filter(|record| record.is_live(now)).map(|record| record.kind).collect())
+    }
+
+    /// Removes all of one owner's records.
+    pub async fn revoke(&self, owner: Owner<'_>) -> Result<Vec<Kind>> {
+        self.revoke_except(owner, &[]).await
+    }
+
+    pub async fn revoke_except(&self, owner: Owner<'_>, spared: &[Id]) -> Result<Vec<Kind>> {
+        let (mut removed, mut before) = (Vec::new(), Position::END);
+        loop {
+            let batch = self.scan(owner, before).await?;
+            let Some(last) = batch.last() else { return Ok(removed) };
+            before = *last;
+            removed.extend(
+                self.remove(
+                    &batch
+                        .iter()
+                        .map(|position| position.id)
+                        .filter(|id| !spared.contains(id))
+                        .collect::<Vec<_>>(),
+                )
+                .await?,
+            );
+        }
+    }
+
+    /// One owner's sessions and families in `since..before`, newest first.
+    pub async fn list(
+        &self,
+        owner: Owner<'_>,
+        since: Millis,
+        mut before: Position,
+        limit: usize,
+    ) -> Result<Vec<(Position, Arc<Record>)>> {
+        let mut found = Vec::new();
+        loop {
+            let batch = self.scan(owner, before).await?;
+            if batch.is_empty() {
+                return Ok(found);
+            }
+            for position in batch {
+                if found.len() == limit || position.created_at < since {
+                    return Ok(found);
+                }
+                before = position;
+                let record = self.get(Handle::by_id(position.id), FRESH, clock::now()).await?;
+                found.extend(record.filter(|record| record.kind.is_login()).map(|record| (position, record)));
+            }
+        }
+    }
+
+    pub async fn ping(&self) -> Result<()> {
+        self.get(Handle::by_id(Id::of("ping", b"")), FRESH, 0).await.map(drop)
+    }
+
+    /// A consistent copy of a SQLite store, in a file with no name. `None` for the other backends.
+    pub async fn backup(&self) -> Result<Option<std::fs::File>> {
+        match &self.0 {
+            Inner::Memory(_) => Ok(None),
+            Inner::Sealed(sealed) => sealed.backup().await,
+        }
+    }
+
+    async fn scan(&self, owner: Owner<'_>, before: Position) -> Result<Vec<Position>> {
+        match &self.0 {
+            Inner::Memory(memory) => Ok(memory.scan(owner, before, BATCH)),
+            Inner::Sealed(sealed) => sealed.scan(owner, before, BATCH).await,
+        }
+    }
+}
+
+impl Kind {
+    /// What users know as a session: the kinds that are listed and counted.
+    pub fn is_login(self) -> bool {
+        matches!(self, Self::Session | Self::Family)
+    }
+}
+
+impl std::fmt::Display for Error {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let (Self::Unavailable(cause) | Self::Full(cause)) = self;
+        f.write_str(cause)
+    }
+}
+
+impl From<Error> for Rejection {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Unavailable(cause) => Reason::StoreUnavailable.because(cause),
+            Error::Full(cause) => Reason::StoreFull.because(cause),
+        }
+    }
+}
+
+fn count_error() {
+    metrics::counter!("reftoken_store_errors_total").increment(1);
+}

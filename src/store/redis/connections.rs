@@ -1,0 +1,144 @@
+//! The pool, and what happens to it when a command fails.
+//!
+//! Writes take a pooled connection. Reads all share one, on which they pipeline; each reply goes to
+//! its own caller, or nowhere if that caller has left.
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwapOption;
+use bb8_redis::bb8::{self, ManageConnection, Pool, PooledConnection};
+use futures_util::future::try_join_all;
+use redis::{Cmd, ErrorKind, FromRedisValue, RedisError, RedisResult, ServerErrorKind};
+use tokio::sync::watch;
+
+use super::servers::{Connection, Servers};
+use crate::store::{Error, Result};
+
+const POOL_SIZE: u32 = 8;
+
+pub struct Connections {
+    servers: Arc<Servers>,
+    pool: Pool<Manager>,
+    reader: ArcSwapOption<Connection>,
+    /// bb8 keeps a failed connect to itself and lets its callers time out, so they watch this too.
+    connect_errors: watch::Sender<String>,
+}
+
+/// In place of bb8-redis's manager, which pings on every checkout and knows no Sentinel or Cluster.
+struct Manager {
+    servers: Arc<Servers>,
+    errors: watch::Sender<String>,
+}
+
+impl Connections {
+    pub fn new(servers: Arc<Servers>) -> Self {
+        let connect_errors = watch::Sender::new(String::new());
+        let manager = Manager { servers: servers.clone(), errors: connect_errors.clone() };
+        let pool = bb8::Pool::builder().max_size(POOL_SIZE).retry_connection(false).build_unchecked(manager);
+        Self { servers, pool, reader: ArcSwapOption::empty(), connect_errors }
+    }
+
+    /// An answer that is not `conclusive`, such as a miss, counts only from the current primary.
+    pub async fn read<T: FromRedisValue>(&self, command: &Cmd, conclusive: fn(&T) -> bool) -> Result<T> {
+        let mut first_try = true;
+        loop {
+            let connection = match self.reader.load_full().filter(|reader| self.servers.is_current(reader)) {
+                Some(reader) => reader,
+                None => Box::pin(self.new_reader()).await?,
+            };
+            let answer = connection.query(command).await;
+            if answer.as_ref().is_ok_and(conclusive) {
+                return answer.map_err(describe);
+            }
+            if let Some(settled) = Box::pin(self.settle(&connection, answer, &mut first_try)).await {
+                return settled;
+            }
+        }
+    }
+
+    /// Runs the commands as one pipeline. Each must be safe to repeat.
+    pub async fn write<T: FromRedisValue>(&self, commands: &[Cmd]) -> Result<Vec<T>> {
+        if commands.is_empty() {
+            return Ok(Vec::new());
+        }
+        let mut first_try = true;
+        loop {
+            let connection = self.check_out().await?;
+            let answers = try_join_all(commands.iter().map(|command| connection.query(command))).await;
+            if let Some(settled) = self.settle(&connection, answers, &mut first_try).await {
+                return settled;
+            }
+        }
+    }
+
+    pub fn suspect(&self) {
+        self.servers.suspect();
+    }
+
+    /// The outcome of a command, or `None` if it deserves one more try on a new connection: Redis
+    /// closed this one while it was idle, or is no longer the primary.
+    async fn settle<T>(
+        &self,
+        connection: &Connection,
+        answer: RedisResult<T>,
+        first_try: &mut bool,
+    ) -> Option<Result<T>> {
+        let error = match answer {
+            Ok(value) if self.servers.is_primary(connection).await => return Some(Ok(value)),
+            Ok(_) => Error::Unavailable("Redis: the primary is changing".into()),
+            Err(error) if spoils_connection(&error) => describe(error),
+            Err(error) => return Some(Err(describe(error))),
+        };
+        self.servers.retire(connection);
+        (!std::mem::take(first_try)).then_some(Err(error))
+    }
+
+    async fn new_reader(&self) -> Result<Arc<Connection>> {
+        let reader = Arc::new(self.check_out().await?.clone());
+        self.reader.store(Some(reader.clone()));
+        Ok(reader)
+    }
+
+    async fn check_out(&self) -> Result<PooledConnection<'_, Manager>> {
+        let mut errors = self.connect_errors.subscribe();
+        tokio::select! {
+            biased;
+            connection = self.pool.get() => connection.map_err(|error| Error::Unavailable(format!("Redis: {error}"))),
+            _ = errors.changed() => Err(Error::Unavailable(format!("cannot connect to Redis: {}", *errors.borrow()))),
+        }
+    }
+}
+
+impl ManageConnection for Manager {
+    type Connection = Connection;
+    type Error = RedisError;
+
+    async fn connect(&self) -> RedisResult<Connection> {
+        self.servers.connect().await.inspect_err(|error| drop(self.errors.send_replace(error.to_string())))
+    }
+
+    async fn is_valid(&self, connection: &mut Connection) -> RedisResult<()> {
+        if self.has_broken(connection) {
+            Err((ErrorKind::Io, "the connection was retired").into())
+        } else {
+            Ok(())
+        }
+    }
+
+    fn has_broken(&self, connection: &mut Connection) -> bool {
+        !self.servers.is_current(connection)
+    }
+}
+
+fn spoils_connection(error: &RedisError) -> bool {
+    error.is_io_error()
+        || error.is_unrecoverable_error()
+        || matches!(error.kind(), ErrorKind::Server(ServerErrorKind::ReadOnly | ServerErrorKind::MasterDown))
+        // Redis 6 wraps an error raised inside a script.
+        || error.detail().is_some_and(|detail| detail.contains("READONLY"))
+}
+
+fn describe(error: RedisError) -> Error {
+    let text = format!("Redis: {error}");
+    if text.contains("OOM") { Error::Full(text) } else { Error::Unavailable(text) }
+}

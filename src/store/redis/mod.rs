@@ -1,0 +1,174 @@
+//! Redis and Valkey: alone, behind Sentinels, or as a Cluster. This file has the commands.
+
+mod connections;
+mod invalidation;
+mod sentinel;
+mod servers;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use redis::{Cmd, cmd};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::backend::{Backend, Blob, IndexEntry, Reply};
+use super::cache::Cache;
+use super::record::IndexKey;
+use super::seal::STAMP;
+use super::{Id, Position, Record};
+use crate::{clock, config};
+use connections::Connections;
+use servers::Servers;
+
+/// Writes ARGV[2] for ARGV[3] ms (0: for good) if the key starts with ARGV[1], or for an empty
+/// ARGV[1] is absent. A repeat after a lost reply finds its own stamp and reports success again.
+const WRITE: &str = "
+local stamp = redis.call('GETRANGE', KEYS[1], 0, ARGV[4] - 1)
+if stamp == string.sub(ARGV[2], 1, ARGV[4]) then return 1 end
+if stamp ~= ARGV[1] then return 0 end
+if ARGV[3] == '0' then redis.call('SET', KEYS[1], ARGV[2]) else redis.call('SET', KEYS[1], ARGV[2], 'PX', ARGV[3]) end
+return 1";
+
+/// An index is two sorted sets: positions in their own order, and the same by expiry. Each addition
+/// prunes what has expired, and both live as long as their last entry.
+const INDEX: &str = "
+redis.call('ZADD', KEYS[1], 0, ARGV[1])
+redis.call('ZADD', KEYS[2], ARGV[2], ARGV[1])
+local expired = redis.call('ZRANGEBYSCORE', KEYS[2], '-inf', ARGV[3], 'LIMIT', 0, 100)
+for _, key in ipairs(KEYS) do
+  if #expired > 0 then redis.call('ZREM', key, unpack(expired)) end
+  if redis.call('PTTL', key) < tonumber(ARGV[4]) then redis.call('PEXPIRE', key, ARGV[4]) end
+end
+return 1";
+
+const UNINDEX: &str = "return redis.call('ZREM', KEYS[1], ARGV[1]) + redis.call('ZREM', KEYS[2], ARGV[1])";
+
+/// Index entries outlast their records by this much, so that a replica whose clock is ahead
+/// cannot prune a session that another still accepts.
+const SKEW: clock::Millis = 60_000;
+
+pub struct Redis {
+    connections: Connections,
+    prefix: String,
+    _tasks: Vec<AbortOnDropHandle<()>>,
+}
+
+impl Redis {
+    pub fn open(
+        settings: &config::Redis,
+        timeout: Duration,
+        cache: Option<Arc<Cache>>,
+    ) -> Result<Self, String> {
+        let servers =
+            Arc::new(Servers::new(settings, timeout).map_err(|error| format!("store.url: {error}"))?);
+        let mut tasks = vec![tokio::spawn(servers.clone().follow_primary())];
+        tasks.extend(cache.map(|cache| {
+            tokio::spawn(invalidation::listen_forever(servers.clone(), channel(&settings.prefix), cache))
+        }));
+        let tasks = tasks.into_iter().map(AbortOnDropHandle::new).collect();
+        Ok(Self { connections: Connections::new(servers), prefix: settings.prefix.clone(), _tasks: tasks })
+    }
+
+    fn on_record(&self, mut command: Cmd, id: Id) -> Cmd {
+        let mut digits = [0; 2 * Id::SIZE];
+        hex::encode_to_slice(id.0, &mut digits).expect("there are two digits for each byte");
+        command.arg([self.prefix.as_bytes(), b":r:", &digits].concat());
+        command
+    }
+
+    /// The braces put both sets in one Cluster slot.
+    fn index_keys(&self, key: IndexKey) -> [String; 2] {
+        ["i", "e"].map(|set| format!("{}:{set}:{{{}}}", self.prefix, hex::encode(key)))
+    }
+
+    fn on_index(&self, source: &str, entry: &IndexEntry) -> Cmd {
+        let mut command = script(source, 2);
+        command.arg(&self.index_keys(entry.key)).arg(entry.position.to_bytes());
+        command
+    }
+
+    async fn write(&self, stamp: &[u8], blob: Blob) -> super::Result<bool> {
+        // A time to live, not a date: Redis's clock need not agree with ours.
+        let ttl = if blob.lapses_at == Record::NEVER {
+            0
+        } else {
+            blob.lapses_at.saturating_sub(clock::now()).max(1)
+        };
+        let mut command = self.on_record(script(WRITE, 1), blob.id);
+        command.arg(stamp).arg(blob.bytes).arg(ttl).arg(STAMP);
+        Ok(self.connections.write::<bool>(&[command]).await? == [true])
+    }
+}
+
+impl Backend for Redis {
+    fn get(&self, id: Id) -> Reply<'_, Option<Vec<u8>>> {
+        Box::pin(async move { self.connections.read(&self.on_record(cmd("GET"), id), Option::is_some).await })
+    }
+
+    /// The record goes first. If its index then fails, nobody is given its reference.
+    fn insert(&self, blob: Blob, entries: Vec<IndexEntry>) -> Reply<'_, bool> {
+        Box::pin(async move {
+            let inserted = self.write(b"", blob).await?;
+            let now = clock::now();
+            let additions = entries.iter().filter(|_| inserted).map(|entry| {
+                let mut command = self.on_index(INDEX, entry);
+                let until = entry.expires_at.saturating_add(SKEW);
+                command.arg(until).arg(now).arg(until.saturating_sub(now).max(1));
+                command
+            });
+            self.connections.write::<()>(&additions.collect::<Vec<_>>()).await?;
+            Ok(inserted)
+        })
+    }
+
+    fn swap(&self, stamp: Vec<u8>, blob: Blob) -> Reply<'_, bool> {
+        Box::pin(async move { self.write(&stamp, blob).await })
+    }
+
+    fn take(&self, ids: Vec<Id>) -> Reply<'_, Vec<(Id, Vec<u8>)>> {
+        Box::pin(async move {
+            let removals: Vec<_> = ids.iter().map(|id| self.on_record(cmd("GETDEL"), *id)).collect();
+            let blobs: Vec<Option<Vec<u8>>> = self.connections.write(&removals).await?;
+            let mut announcement = cmd("PUBLISH");
+            announcement.arg(channel(&self.prefix)).arg(invalidation::message(&ids));
+            if let Err(error) = self.connections.write::<()>(&[announcement]).await {
+                tracing::warn!(%error, "other replicas were not told of a logout, and will notice within store.cache_ttl");
+            }
+            Ok(ids.into_iter().zip(blobs).filter_map(|(id, blob)| Some((id, blob?))).collect())
+        })
+    }
+
+    fn unindex(&self, entries: Vec<IndexEntry>) -> Reply<'_, ()> {
+        let removals: Vec<_> = entries.iter().map(|entry| self.on_index(UNINDEX, entry)).collect();
+        Box::pin(async move { self.connections.write::<()>(&removals).await.map(drop) })
+    }
+
+    fn scan(&self, key: IndexKey, before: Position, limit: usize) -> Reply<'_, Vec<Position>> {
+        let mut range = cmd("ZREVRANGEBYLEX");
+        range
+            .arg(&self.index_keys(key)[0])
+            .arg([&b"("[..], &before.to_bytes()].concat())
+            .arg("-")
+            .arg("LIMIT")
+            .arg(0)
+            .arg(limit);
+        Box::pin(async move {
+            let members: Vec<Vec<u8>> = self.connections.read(&range, |_| false).await?;
+            Ok(members.iter().filter_map(|member| Position::from_bytes(member)).collect())
+        })
+    }
+
+    fn timed_out(&self) {
+        self.connections.suspect();
+    }
+}
+
+fn script(source: &str, keys: usize) -> Cmd {
+    let mut command = cmd("EVAL");
+    command.arg(source).arg(keys);
+    command
+}
+
+fn channel(prefix: &str) -> String {
+    format!("{prefix}:ended")
+}

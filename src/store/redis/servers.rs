@@ -1,0 +1,236 @@
+//! How to reach the right server in each topology, and when a connection to it is no longer trusted.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use redis::aio::MultiplexedConnection;
+use redis::cluster::{ClusterClient, ClusterClientBuilder};
+use redis::cluster_async::ClusterConnection;
+use redis::io::tcp::TcpSettings;
+use redis::{
+    AsyncConnectionConfig, Client, Cmd, ConnectionAddr, ConnectionInfo, ErrorKind, FromRedisValue,
+    IntoConnectionInfo, RedisConnectionInfo, RedisResult, TlsCertificates, Value,
+};
+
+use super::sentinel::Sentinels;
+use crate::config::{self, Topology};
+use crate::crypto::Secret;
+
+pub type Address = (String, u16);
+
+/// A connect outlives the request that asked for it, so a slow handshake still serves the next one.
+pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+const FOLLOW_EVERY: Duration = Duration::from_millis(250);
+
+pub struct Servers {
+    settings: config::Redis,
+    kind: Kind,
+    timeout: Duration,
+    /// Connections from an earlier generation are not used again.
+    generation: AtomicU64,
+    generation_began: Mutex<Instant>,
+    next_seed: AtomicUsize,
+}
+
+enum Kind {
+    Standalone,
+    Sentinel(Sentinels),
+    Cluster(Box<ClusterClient>),
+}
+
+#[derive(Clone)]
+pub struct Connection {
+    link: Link,
+    generation: u64,
+}
+
+#[derive(Clone)]
+enum Link {
+    Server(MultiplexedConnection, Address),
+    Cluster(ClusterConnection),
+}
+
+impl Servers {
+    pub fn new(settings: &config::Redis, timeout: Duration) -> RedisResult<Self> {
+        let kind = match &settings.topology {
+            Topology::Standalone => Kind::Standalone,
+            Topology::Sentinel { primary } => {
+                let login =
+                    with_password(RedisConnectionInfo::default(), settings.sentinel_password.as_ref());
+                let clients = settings.nodes.iter().map(|node| client(settings, node, login.clone()));
+                Kind::Sentinel(Sentinels::new(primary, clients.collect::<RedisResult<_>>()?))
+            }
+            Topology::Cluster => {
+                let seeds =
+                    settings.nodes.iter().map(|node| connection_info(settings, node, login(settings)));
+                let mut builder = ClusterClientBuilder::new(seeds.collect::<RedisResult<Vec<_>>>()?)
+                    .tcp_settings(TcpSettings::default().set_nodelay(true))
+                    .connection_timeout(timeout)
+                    // Enough to follow a redirect or wait out a moving key, within a request's time.
+                    .retries(5)
+                    .min_retry_wait(1)
+                    .max_retry_wait(20);
+                if let Some(certificates) = certificates(settings) {
+                    builder = builder.certs(certificates);
+                }
+                Kind::Cluster(Box::new(builder.build()?))
+            }
+        };
+        let generation_began = Mutex::new(Instant::now());
+        Ok(Self {
+            settings: settings.clone(),
+            kind,
+            timeout,
+            generation: AtomicU64::new(0),
+            generation_began,
+            next_seed: AtomicUsize::new(0),
+        })
+    }
+
+    pub async fn connect(&self) -> RedisResult<Connection> {
+        let generation = self.generation.load(Relaxed);
+        let link = match &self.kind {
+            Kind::Cluster(cluster) => Link::Cluster(
+                within(CONNECT_TIMEOUT.max(self.timeout), cluster.get_async_connection()).await?,
+            ),
+            _ => {
+                let (client, address) = self.one_server().await?;
+                Link::Server(multiplexed(&client).await?, address)
+            }
+        };
+        let connection = Connection { link, generation };
+        // Sentinels can lag, and a replica may lack sessions. An ACL may deny ROLE; writes then tell.
+        if matches!(self.kind, Kind::Sentinel(_))
+            && let Ok(role) =
+                within(CONNECT_TIMEOUT, connection.query::<Vec<Value>>(&redis::cmd("ROLE"))).await
+            && role.first() != Some(&Value::BulkString(b"master".to_vec()))
+        {
+            return Err((ErrorKind::Io, "the server that the Sentinels name is not a primary").into());
+        }
+        Ok(connection)
+    }
+
+    /// The server, the primary, or in a Cluster each seed in turn.
+    pub async fn one_server(&self) -> RedisResult<(Client, Address)> {
+        let nodes = &self.settings.nodes;
+        let address = match &self.kind {
+            Kind::Sentinel(sentinels) => sentinels.find().await?,
+            _ => nodes[self.next_seed.fetch_add(1, Relaxed) % nodes.len()].clone(),
+        };
+        Ok((client(&self.settings, &address, login(&self.settings))?, address))
+    }
+
+    pub fn is_current(&self, connection: &Connection) -> bool {
+        let deposed = matches!(&connection.link, Link::Server(_, address) if self.is_deposed(address));
+        connection.generation == self.generation.load(Relaxed) && !deposed
+    }
+
+    /// By what the Sentinels last said.
+    pub fn is_deposed(&self, address: &Address) -> bool {
+        matches!(&self.kind, Kind::Sentinel(sentinels) if sentinels.names_other_than(address))
+    }
+
+    /// Asks the Sentinels now. For seconds after a failover the old primary still answers as one:
+    /// it lacks new sessions, and what is written to it is lost.
+    pub async fn is_primary(&self, connection: &Connection) -> bool {
+        let (Kind::Sentinel(sentinels), Link::Server(_, address)) = (&self.kind, &connection.link) else {
+            return true;
+        };
+        sentinels.confirm().await;
+        !sentinels.names_other_than(address)
+    }
+
+    /// Whatever broke one connection has most likely broken its whole generation.
+    pub fn retire(&self, connection: &Connection) {
+        if self
+            .generation
+            .compare_exchange(connection.generation, connection.generation + 1, Relaxed, Relaxed)
+            .is_ok()
+        {
+            *self.generation_began.lock() = Instant::now();
+        }
+    }
+
+    /// Retires all connections after a timeout, unless they are too new to have caused it.
+    pub fn suspect(&self) {
+        let mut began = self.generation_began.lock();
+        if began.elapsed() > self.timeout {
+            self.generation.fetch_add(1, Relaxed);
+            *began = Instant::now();
+        }
+    }
+
+    pub async fn follow_primary(self: Arc<Self>) {
+        while let Kind::Sentinel(sentinels) = &self.kind {
+            sentinels.poll().await;
+            tokio::time::sleep(FOLLOW_EVERY).await;
+        }
+    }
+}
+
+impl Connection {
+    pub async fn query<T: FromRedisValue>(&self, command: &Cmd) -> RedisResult<T> {
+        match &self.link {
+            Link::Server(link, _) => command.query_async(&mut link.clone()).await,
+            Link::Cluster(link) => command.query_async(&mut link.clone()).await,
+        }
+    }
+}
+
+pub async fn multiplexed(client: &Client) -> RedisResult<MultiplexedConnection> {
+    // Callers have a timeout of their own.
+    let options = AsyncConnectionConfig::new()
+        .set_connection_timeout(None)
+        .set_response_timeout(None)
+        .set_pipeline_buffer_size(1024);
+    within(CONNECT_TIMEOUT, client.get_multiplexed_async_connection_with_config(&options)).await
+}
+
+pub async fn within<T>(limit: Duration, work: impl Future<Output = RedisResult<T>>) -> RedisResult<T> {
+    tokio::time::timeout(limit, work).await.map_err(std::io::Error::from)?
+}
+
+fn login(settings: &config::Redis) -> RedisConnectionInfo {
+    let login = with_password(
+        RedisConnectionInfo::default().set_db(settings.database.into()),
+        settings.password.as_ref(),
+    );
+    settings.username.iter().fold(login, RedisConnectionInfo::set_username)
+}
+
+fn with_password(login: RedisConnectionInfo, password: Option<&Secret>) -> RedisConnectionInfo {
+    let password = password.map(|password| String::from_utf8_lossy(password.expose()));
+    password.into_iter().fold(login.set_skip_set_lib_name(), RedisConnectionInfo::set_password)
+}
+
+fn connection_info(
+    settings: &config::Redis,
+    (host, port): &Address,
+    login: RedisConnectionInfo,
+) -> RedisResult<ConnectionInfo> {
+    let address = match settings.tls {
+        true => ConnectionAddr::TcpTls { host: host.clone(), port: *port, insecure: false, tls_params: None },
+        false => ConnectionAddr::Tcp(host.clone(), *port),
+    };
+    Ok(address
+        .into_connection_info()?
+        .set_redis_settings(login)
+        .set_tcp_settings(TcpSettings::default().set_nodelay(true)))
+}
+
+fn client(settings: &config::Redis, address: &Address, login: RedisConnectionInfo) -> RedisResult<Client> {
+    let info = connection_info(settings, address, login)?;
+    match certificates(settings) {
+        Some(certificates) => Client::build_with_tls(info, certificates),
+        None => Client::open(info),
+    }
+}
+
+fn certificates(settings: &config::Redis) -> Option<TlsCertificates> {
+    settings
+        .ca
+        .as_ref()
+        .map(|ca| TlsCertificates { client_tls: None, root_cert: Some(ca.pem.clone().into_bytes()) })
+}
