@@ -15,6 +15,7 @@ pub mod names;
 pub mod rejection;
 pub mod routing;
 pub mod session;
+pub mod signing;
 pub mod store;
 pub mod telemetry;
 pub mod text;

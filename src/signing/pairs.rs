@@ -1,0 +1,295 @@
+//! Access and refresh tokens. All the pairs that come from one grant are a family, with one record.
+//!
+//! A refresh token is the family's reference, a generation number and a MAC of that number. So every
+//! token that the family ever had is recognised, with nothing stored for each, and no holder of an
+//! old one can work out the next.
+
+use std::time::Duration;
+
+use aws_lc_rs::hmac;
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value, json};
+
+use super::{Error, Result, SWAP_TRIES, Signer, contended, from_payload, to_payload};
+use crate::clock::{self, Millis, millis};
+use crate::config::Signing;
+use crate::crypto::{decode, encode, random};
+use crate::jwt::{self, Verified};
+use crate::rejection::{Reason, Rejection};
+use crate::store::{Handle, Id, Kind, Record};
+use crate::trace::Trace;
+
+const DOMAIN: &str = "family";
+/// Lets logs and secret scanners know a refresh token when they see one.
+const PREFIX: &str = "rtr_";
+const REFERENCE: usize = 32;
+/// How many refreshes within one grace period can still be repeated.
+const MAX_RECENT: usize = 8;
+
+/// What an app, or an exchange, grants to a subject.
+pub struct Grant {
+    pub subject: String,
+    pub client_id: Option<String>,
+    /// Whether a request that names another client is refused.
+    pub bound: bool,
+    pub scopes: Vec<String>,
+    pub claims: Map<String, Value>,
+    /// The lifetime of its access tokens, in place of `access_ttl`.
+    pub ttl: Option<Duration>,
+}
+
+pub struct Pair {
+    access: Access,
+    refresh_token: String,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Family {
+    mac_key: String,
+    /// That of the one refresh token that is not used yet.
+    generation: u64,
+    bound: bool,
+    scopes: Vec<String>,
+    claims: Map<String, Value>,
+    ttl: Option<Millis>,
+    recent: Vec<Refresh>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Refresh {
+    /// The generation that was used up.
+    used: u64,
+    at: Millis,
+    access: Access,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Access {
+    token: String,
+    scope: String,
+    /// In seconds.
+    expires_at: u64,
+}
+
+struct RefreshToken {
+    reference: [u8; REFERENCE],
+    generation: u64,
+    mac: Vec<u8>,
+}
+
+impl Signer {
+    pub async fn issue(&self, grant: Grant) -> Result<Pair> {
+        if let Some(name) =
+            grant.claims.keys().find(|name| Signing::REGISTERED_CLAIMS.contains(&name.as_str()))
+        {
+            return Err(Error::Invalid("claims", format!("may not set `{name}`, which the gateway sets")));
+        }
+        if grant.ttl.is_some_and(|ttl| ttl > self.settings.refresh_ttl) {
+            return Err(Error::Invalid("ttl", "is longer than signing.refresh_ttl".into()));
+        }
+        let Grant { subject, client_id, bound, scopes, claims, ttl } = grant;
+        let family = Family {
+            mac_key: encode(random::<32>()),
+            generation: 0,
+            bound,
+            scopes,
+            claims,
+            ttl: ttl.map(millis),
+            recent: Vec::new(),
+        };
+        let (reference, now) = (random(), clock::now());
+        let handle = Handle::new(DOMAIN, &reference);
+        let record =
+            Record::new(Kind::Family, &to_payload(&family), now, now + millis(self.settings.refresh_ttl));
+        let record = record.owned_by(Some(&subject), client_id.as_deref());
+        let access = self.access_token(handle.id, &record, &family, &family.scopes).await?;
+        if access.token.len() > self.token_size {
+            return Err(Error::Invalid(
+                "claims",
+                format!("make a token of {} bytes, more than limits.token_size", access.token.len()),
+            ));
+        }
+        self.store.create(handle, record).await?;
+        Ok(Pair { access, refresh_token: family.refresh_token(&reference, 0) })
+    }
+
+    /// `scopes` narrows the new access token. The family keeps its own (RFC 6749, 6).
+    pub async fn refresh(
+        &self,
+        token: &str,
+        client_id: Option<&str>,
+        scopes: Option<&[String]>,
+    ) -> Result<Pair> {
+        const UNKNOWN: Error = Error::InvalidGrant("the refresh token is unknown, expired or revoked");
+        let token = RefreshToken::parse(token).ok_or(UNKNOWN)?;
+        let id = Id::of(DOMAIN, &token.reference);
+        for _ in 0..SWAP_TRIES {
+            let (record, mut family) = self.family(&token, client_id).await?.ok_or(UNKNOWN)?;
+            let refresh_token = family.refresh_token(&token.reference, token.generation + 1);
+            let now = clock::now();
+            family.recent.retain(|refresh| now < refresh.at + millis(self.settings.refresh_grace));
+            // A generation ahead of the record's is genuine too: the store lost or undid a write.
+            if token.generation < family.generation {
+                if let Some(repeated) =
+                    family.recent.into_iter().find(|refresh| refresh.used == token.generation)
+                {
+                    return Ok(Pair { access: repeated.access, refresh_token });
+                }
+                self.store.remove(&[id]).await?;
+                tracing::warn!(%id, "a refresh token was used twice, so its family is revoked");
+                return Err(Error::InvalidGrant(
+                    "the refresh token was already used, so its family is revoked",
+                ));
+            }
+            let scopes = scopes.unwrap_or(&family.scopes);
+            if !scopes.iter().all(|scope| family.scopes.contains(scope)) {
+                return Err(Error::Invalid("scope", "is wider than what was granted".into()));
+            }
+            let access = self.access_token(id, &record, &family, scopes).await?;
+            family.generation = token.generation + 1;
+            family
+                .recent
+                .insert(0, Refresh { used: token.generation, at: clock::now(), access: access.clone() });
+            family.recent.truncate(MAX_RECENT);
+            if self.single_use.swap(DOMAIN, &token.reference, &record, to_payload(&family)).await? {
+                return Ok(Pair { access, refresh_token });
+            }
+        }
+        Err(contended())
+    }
+
+    /// Ends the family of a refresh or access token. One that is not valid is no error (RFC 7009, 2.2).
+    pub async fn revoke(&self, token: &str, client_id: Option<&str>) -> Result<()> {
+        let family = match RefreshToken::parse(token) {
+            Some(token) => self.family(&token, client_id).await?.map(|_| Id::of(DOMAIN, &token.reference)),
+            None => match jwt::verify_among(
+                [((), &self.issuer)].into_iter(),
+                token.as_bytes(),
+                clock::now(),
+                &mut Trace::off(),
+            )
+            .await
+            {
+                Ok(((), verified)) => family_of(&verified),
+                Err(refusal) if refusal.reason.is_unauthenticated() => None,
+                Err(outage) => return Err(Error::NoKey(outage.detail)),
+            },
+        };
+        if let Some(id) = family {
+            self.store.remove(&[id]).await?;
+        }
+        Ok(())
+    }
+
+    /// What a signature cannot show of a token of ours: that it is an access token, and its family lives.
+    pub async fn check_standing(
+        &self,
+        verified: &Verified,
+        max_age: Duration,
+        now: Millis,
+        trace: &mut Trace,
+    ) -> std::result::Result<(), Rejection> {
+        let id = family_of(verified).ok_or_else(|| {
+            trace.refuse(
+                "type",
+                Reason::TokenMalformed,
+                "expected an access token, received one made for the app",
+            )
+        })?;
+        let family = self.store.get(Handle::by_id(id), max_age, now).await?;
+        let lives = family.is_some_and(|record| record.kind == Kind::Family);
+        trace.check("family", lives, Reason::TokenRevoked, || {
+            format!("the family {id} {}", if lives { "is live" } else { "has ended" })
+        })
+    }
+
+    async fn family(
+        &self,
+        token: &RefreshToken,
+        client_id: Option<&str>,
+    ) -> Result<Option<(Record, Family)>> {
+        let Some(record) = self.single_use.read(DOMAIN, &token.reference).await? else { return Ok(None) };
+        let family: Family = from_payload(&record.payload)?;
+        if hmac::verify(&family.mac_key(), &token.generation.to_be_bytes(), &token.mac).is_err() {
+            return Ok(None);
+        }
+        if family.bound && client_id.is_some_and(|client| record.client_id.as_deref() != Some(client)) {
+            return Err(Error::InvalidGrant("the token was issued to another client"));
+        }
+        Ok(Some((record, family)))
+    }
+
+    /// An RFC 9068 token, which ends no later than its family.
+    async fn access_token(
+        &self,
+        id: Id,
+        record: &Record,
+        family: &Family,
+        scopes: &[String],
+    ) -> Result<Access> {
+        let ttl = family.ttl.map_or(self.settings.access_ttl, Duration::from_millis);
+        let ring = self.ring.view_covering(ttl).await?;
+        let (now, scope) = (clock::now() / 1000, scopes.join(" "));
+        let expires_at = (now + ttl.as_secs()).min(record.expires_at.div_ceil(1000));
+        let mut claims = self.own_claims(family.claims.clone(), now, expires_at);
+        claims["sub"] = record.subject.as_deref().into();
+        // RFC 9068 requires one.
+        claims["client_id"] = record.client_id.as_deref().unwrap_or(&self.settings.audience).into();
+        claims["sid"] = id.to_string().into();
+        if !scope.is_empty() {
+            claims["scope"] = scope.as_str().into();
+        }
+        Ok(Access { token: jwt::sign(ring.signing_key()?, "at+jwt", &claims), scope, expires_at })
+    }
+
+    /// `claims` with those that every token of ours has. Times are in seconds.
+    pub(super) fn own_claims(&self, claims: Map<String, Value>, now: u64, expires_at: u64) -> Value {
+        let mut claims = Value::Object(claims);
+        claims["iss"] = self.settings.issuer.as_str().into();
+        claims["aud"] = self.settings.audience.as_str().into();
+        claims["iat"] = now.into();
+        claims["exp"] = expires_at.into();
+        claims["jti"] = encode(random::<16>()).into();
+        claims
+    }
+}
+
+impl Pair {
+    /// The token response of RFC 6749, 5.1.
+    pub fn to_json(&self) -> Value {
+        let Access { token, scope, expires_at } = &self.access;
+        let expires_in = expires_at.saturating_sub(clock::now() / 1000);
+        let mut answer = json!({ "access_token": token, "refresh_token": self.refresh_token, "token_type": "Bearer", "expires_in": expires_in });
+        if !scope.is_empty() {
+            answer["scope"] = scope.as_str().into();
+        }
+        answer
+    }
+}
+
+impl Family {
+    fn mac_key(&self) -> hmac::Key {
+        hmac::Key::new(hmac::HMAC_SHA256, self.mac_key.as_bytes())
+    }
+
+    fn refresh_token(&self, reference: &[u8; REFERENCE], generation: u64) -> String {
+        let generation = generation.to_be_bytes();
+        format!(
+            "{PREFIX}{}",
+            encode([reference, &generation[..], hmac::sign(&self.mac_key(), &generation).as_ref()].concat())
+        )
+    }
+}
+
+impl RefreshToken {
+    fn parse(text: &str) -> Option<Self> {
+        let bytes = decode(text.strip_prefix(PREFIX)?)?;
+        let (reference, rest) = bytes.split_first_chunk()?;
+        let (generation, mac) = rest.split_first_chunk()?;
+        Some(Self { reference: *reference, generation: u64::from_be_bytes(*generation), mac: mac.to_vec() })
+    }
+}
+
+fn family_of(verified: &Verified) -> Option<Id> {
+    Id::parse(verified.claims.get("sid").filter(|_| verified.is_access_token)?.as_str()?)
+}
