@@ -7,13 +7,17 @@
 
 #![doc(hidden)]
 
+pub mod cli;
 pub mod clock;
 pub mod config;
 pub mod crypto;
+pub mod gateway;
 pub mod jwt;
 pub mod names;
+pub mod proxy;
 pub mod rejection;
 pub mod routing;
+pub mod server;
 pub mod session;
 pub mod signing;
 pub mod store;

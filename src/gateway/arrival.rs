@@ -1,0 +1,169 @@
+//! What a request brings, set apart from what the app will get: its host, its credentials, and
+//! whatever it says about where it came from.
+
+use std::net::IpAddr;
+
+use http::header::{Entry, HOST};
+use http::request::Parts;
+use http::uri::Authority;
+use http::{HeaderMap, HeaderValue, Method, Version};
+
+use super::credentials::Presented;
+use super::report::Report;
+use super::{Gateway, origin};
+use crate::names::{X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO, X_REQUEST_ID};
+use crate::proxy::hop::{self, Asked};
+use crate::rejection::{Reason, Rejection};
+use crate::routing::{Ambiguous, Target};
+use crate::trace::Trace;
+
+/// The other end of a connection.
+pub struct Peer {
+    pub(super) address: IpAddr,
+    address_header: HeaderValue,
+    tls: bool,
+}
+
+pub struct Arrival {
+    pub presented: Presented,
+    pub asked: Asked,
+    /// With its port, if it names one.
+    pub host: HeaderValue,
+    pub tls: bool,
+    peer: HeaderValue,
+}
+
+impl Peer {
+    pub fn new(address: IpAddr, tls: bool) -> Self {
+        let address = address.to_canonical();
+        let address_header = HeaderValue::from_maybe_shared(bytes::Bytes::from(address.to_string()))
+            .expect("an address fits a header");
+        Self { address, address_header, tls }
+    }
+}
+
+impl Gateway {
+    pub(super) fn trusts(&self, address: IpAddr) -> bool {
+        self.config.trusted_proxies.iter().any(|network| network.contains(&address))
+    }
+
+    /// Leaves `head` with no hop-by-hop header, no credential and no header that the gateway owns.
+    pub(super) fn receive(
+        &self,
+        head: &mut Parts,
+        peer: &Peer,
+        report: &mut Report,
+    ) -> Result<Arrival, Rejection> {
+        let host = self.host(head);
+        let mut asked = hop::strip_request(&mut head.headers);
+        asked.websocket &= head.method == Method::GET && head.version == Version::HTTP_11;
+        let presented = self.places.take(head);
+        self.owned.strip_request(&mut head.headers, self.trusts(peer.address));
+        report.received(head, host.as_ref().ok(), &presented);
+
+        if head.method == Method::CONNECT {
+            return Err(Reason::MethodNotAllowed.because("CONNECT"));
+        }
+        if !(head.uri.path().starts_with('/') || (head.uri.path() == "*" && head.method == Method::OPTIONS)) {
+            return Err(Reason::BadRequest.because("the target is not a path"));
+        }
+        if asked.unknown_coding {
+            return Err(Reason::BadRequest.because("the only transfer coding supported is chunked"));
+        }
+        let host = host.map_err(|why| Reason::BadRequest.because(why))?;
+        Ok(Arrival { presented, asked, host, tls: peer.tls, peer: peer.address_header.clone() })
+    }
+
+    /// The position of the request's route.
+    pub(super) fn route(
+        &self,
+        head: &Parts,
+        arrival: &Arrival,
+        report: &mut Report,
+        trace: &mut Trace,
+    ) -> Result<usize, Rejection> {
+        let routes = &self.config.routes;
+        let host = arrival.host.to_str().unwrap_or_default();
+        let host = host
+            .rsplit_once(':')
+            .filter(|_| !host.ends_with(']'))
+            .map_or(host, |(name, _)| name)
+            .trim_end_matches('.');
+        let target = Target {
+            host,
+            method: head.method.as_str(),
+            preflight: origin::preflight_method(head),
+            path: head.uri.path(),
+        };
+        let found = routes
+            .table
+            .find(target)
+            .map_err(|Ambiguous(why)| trace.refuse("route", Reason::AmbiguousPath, why))?;
+        let at = found.unwrap_or(routes.routes.len() - 1);
+        trace.note("route", true, || {
+            let place = found.map_or_else(|| "no route matches".into(), |at| format!("routes[{at}]"));
+            format!(
+                "{} ({place}), auth: {}",
+                routes.routes[at].name,
+                format!("{:?}", routes.routes[at].auth).to_lowercase()
+            )
+        });
+        report.routed(&self.route_metrics[at]);
+        Ok(at)
+    }
+
+    /// The target's authority outranks `Host` (RFC 9112, 3.2.2). Routes and the app get the same one.
+    fn host(&self, head: &Parts) -> Result<HeaderValue, &'static str> {
+        let mut headers = head.headers.get_all(HOST).iter();
+        let host = match (head.uri.authority(), headers.next(), headers.next()) {
+            (_, _, Some(_)) => return Err("there are two Host headers"),
+            (Some(authority), ..) => HeaderValue::try_from(authority.as_str()).ok(),
+            (None, Some(host), _) => Some(host.clone()),
+            (None, None, _) if head.version == Version::HTTP_10 => {
+                HeaderValue::try_from(self.config.upstream.authority()).ok()
+            }
+            (None, None, _) => return Err("there is no Host header"),
+        };
+        host.filter(|host| is_host_and_port(host.as_bytes()))
+            .ok_or("the host is not a name or address with an optional port")
+    }
+}
+
+impl Arrival {
+    /// Adds the forwarding headers. Any that are still there came from a trusted proxy.
+    pub fn introduce(&self, headers: &mut HeaderMap, request_id: &HeaderValue) {
+        headers.insert(HOST, self.host.clone());
+        match headers.entry(X_FORWARDED_FOR) {
+            Entry::Vacant(entry) => drop(entry.insert(self.peer.clone())),
+            Entry::Occupied(mut entry) => {
+                let hops: Vec<_> = entry.iter().chain([&self.peer]).map(HeaderValue::as_bytes).collect();
+                let joined =
+                    HeaderValue::from_bytes(&hops.join(&b", "[..])).expect("joined values are still a value");
+                entry.insert(joined);
+            }
+        }
+        headers.entry(X_FORWARDED_PROTO).or_insert(if self.tls {
+            const { HeaderValue::from_static("https") }
+        } else {
+            const { HeaderValue::from_static("http") }
+        });
+        headers.entry(X_FORWARDED_HOST).or_insert_with(|| self.host.clone());
+        headers.insert(X_REQUEST_ID, request_id.clone());
+        hop::ask(headers, self.asked);
+    }
+}
+
+/// Stricter than a URL's authority, whose user part, escapes and commas apps read in different ways.
+fn is_host_and_port(host: &[u8]) -> bool {
+    let is_name = |byte: &u8| byte.is_ascii_alphanumeric() || b"-._".contains(byte);
+    let name_length = match host.first() {
+        Some(b'[') if Authority::try_from(host).is_ok() => {
+            host.iter().position(|byte| *byte == b']').map_or(0, |end| end + 1)
+        }
+        _ => host.iter().take_while(|byte| is_name(byte)).count(),
+    };
+    let rest = &host[name_length..];
+    name_length > 0
+        && (rest.is_empty()
+            || rest.strip_prefix(b":").is_some_and(|port| port.iter().all(u8::is_ascii_digit)))
+}

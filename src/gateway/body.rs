@@ -1,0 +1,157 @@
+//! Bodies as they pass: trailers are filtered, and the log gets its copy. Nothing is held back.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use http::header::CONTENT_LENGTH;
+use http::{HeaderValue, Response};
+use http_body_util::{BodyExt, Limited};
+use hyper::body::{Body, Frame, Incoming, SizeHint};
+
+use super::owned::Owned;
+use super::refuse::Manner;
+use super::report::{Report, Tap};
+use crate::names::X_REQUEST_ID;
+use crate::proxy::Inbound;
+
+type Polled = Poll<Option<Result<Frame<Bytes>, hyper::Error>>>;
+
+pub struct RequestBody {
+    body: Incoming,
+    owned: Arc<Owned>,
+    tap: Option<Tap>,
+}
+
+pub enum Content {
+    Own(Bytes),
+    App {
+        body: Inbound,
+        owned: Arc<Owned>,
+        /// Ends the body early when it completes.
+        cut: Option<BoxFuture<'static, ()>>,
+    },
+}
+
+/// Holds the request's report, which is made when this is dropped.
+pub struct ResponseBody {
+    content: Content,
+    report: Report,
+}
+
+impl RequestBody {
+    pub fn new(body: Incoming, owned: Arc<Owned>, tap: Option<Tap>) -> Self {
+        Self { body, owned, tap }
+    }
+}
+
+impl Body for RequestBody {
+    type Data = Bytes;
+    type Error = hyper::Error;
+
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
+        let mut polled = ready!(Pin::new(&mut self.body).poll_frame(cx));
+        if let Some(Ok(frame)) = &mut polled {
+            if let Some(trailers) = frame.trailers_mut() {
+                self.owned.strip_request_trailers(trailers);
+            } else if let Some((tap, data)) = self.tap.as_ref().zip(frame.data_ref()) {
+                tap.copy(data);
+            }
+        }
+        Poll::Ready(polled)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}
+
+impl ResponseBody {
+    pub(super) fn finish(
+        mut response: Response<Content>,
+        mut report: Report,
+        manner: Manner,
+    ) -> Response<Self> {
+        if let (true, Content::Own(bytes)) = (manner.head_only, response.body_mut()) {
+            let length = std::mem::take(bytes).len();
+            response.headers_mut().insert(CONTENT_LENGTH, HeaderValue::from(length));
+        }
+        response.headers_mut().insert(X_REQUEST_ID, report.id().clone());
+        report.answered(response.status(), response.headers());
+        response.map(|content| Self { content, report })
+    }
+}
+
+impl Body for ResponseBody {
+    type Data = Bytes;
+    type Error = hyper::Error;
+
+    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
+        let Self { content, report } = self.get_mut();
+        let polled = match content {
+            Content::Own(bytes) => Some(std::mem::take(bytes))
+                .filter(|bytes| !bytes.is_empty())
+                .map(|bytes| Ok(Frame::data(bytes))),
+            Content::App { body, owned, cut } => {
+                if cut.as_mut().is_some_and(|cut| cut.as_mut().poll(cx).is_ready()) {
+                    *content = Content::Own(Bytes::new());
+                    return Poll::Ready(None);
+                }
+                let mut polled = ready!(body.poll_frame(cx));
+                if let Some(trailers) = polled.as_mut().and_then(|frame| frame.as_mut().ok()?.trailers_mut())
+                {
+                    trailers
+                        .iter()
+                        .filter(|(name, _)| owned.is_in_response(name))
+                        .for_each(|(_, value)| report.hide(value.as_bytes()));
+                    owned.strip_response(trailers);
+                }
+                polled
+            }
+        };
+        match &polled {
+            Some(Ok(frame)) => frame.data_ref().into_iter().for_each(|data| report.sent(data)),
+            Some(Err(error)) => report.broke(error),
+            None => {}
+        }
+        Poll::Ready(polled)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        match &self.content {
+            Content::Own(bytes) => bytes.is_empty(),
+            Content::App { body, .. } => body.body().is_end_stream(),
+        }
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match &self.content {
+            Content::Own(bytes) => SizeHint::with_exact(bytes.len() as u64),
+            Content::App { body, .. } => body.body().size_hint(),
+        }
+    }
+}
+
+/// The body of a request that the gateway answers itself, or why it was not read.
+pub async fn read_capped(body: Incoming, limit: usize, patience: Duration) -> Result<Bytes, Unread> {
+    if body.size_hint().lower() > limit as u64 {
+        return Err(Unread::TooLarge);
+    }
+    match tokio::time::timeout(patience, Limited::new(body, limit).collect()).await {
+        Ok(Ok(collected)) => Ok(collected.to_bytes()),
+        Ok(Err(error)) if error.is::<http_body_util::LengthLimitError>() => Err(Unread::TooLarge),
+        _ => Err(Unread::Incomplete),
+    }
+}
+
+pub enum Unread {
+    TooLarge,
+    Incomplete,
+}

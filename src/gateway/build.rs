@@ -1,0 +1,163 @@
+//! A gateway from a configuration, keeping what it can of the one before.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use foldhash::fast::RandomState;
+use metrics::{Histogram, histogram};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::credentials::Places;
+use super::owned::Owned;
+use crate::config::{self, Config, KeySource, OWN_ISSUER, Provider};
+use crate::jwt::{self, Claims, KeySet};
+use crate::proxy::{self, Upstream};
+use crate::session::Sessions;
+use crate::signing::{Ring, Signer, SingleUse};
+use crate::store::{Access, Id, Store};
+use crate::telemetry::metrics::RouteMetrics;
+
+/// How many sessions' parsed claims are kept.
+const CLAIMS_CACHED: u64 = 10_000;
+
+pub struct Gateway {
+    pub config: Config,
+    pub store: Arc<Store>,
+    pub single_use: SingleUse,
+    pub signer: Option<Signer>,
+    pub(super) sessions: Vec<Sessions>,
+    pub(super) issuers: Vec<jwt::Issuer>,
+    pub(super) places: Places,
+    pub(super) owned: Arc<Owned>,
+    pub(super) session_claims: moka::sync::Cache<Id, Arc<Claims>, RandomState>,
+    /// For each route.
+    pub(super) upstreams: Vec<Arc<Upstream>>,
+    pub(super) route_metrics: Vec<Arc<RouteMetrics>>,
+    /// For requests refused before they had a route, and those that the gateway answers itself.
+    pub(super) unrouted_metrics: Arc<RouteMetrics>,
+    pub(super) own_metrics: Arc<RouteMetrics>,
+    pub(super) translation_time: Histogram,
+    fetchers: HashMap<String, Arc<Fetcher>>,
+    _ring_keeper: Option<AbortOnDropHandle<()>>,
+}
+
+/// A provider's key set and the task that fetches it.
+struct Fetcher {
+    provider: Provider,
+    keys: Arc<KeySet>,
+    _task: AbortOnDropHandle<()>,
+}
+
+impl Gateway {
+    /// Needs a runtime. Key sets and connections carry over from `earlier`; cached verdicts do not.
+    pub fn new(config: Config, store: Arc<Store>, earlier: Option<&Self>, access: Access) -> Self {
+        let mut fetchers = HashMap::new();
+        let issuers = config.issuers.iter().map(|issuer| {
+            jwt::Issuer::new(&issuer.name, issuer.rules.clone(), key_set(issuer, earlier, &mut fetchers))
+        });
+        let issuers = issuers.collect();
+
+        let single_use = earlier.map_or_else(
+            || SingleUse::new(store.clone()),
+            |earlier| earlier.single_use.moved_to(store.clone()),
+        );
+        let signer = config.signing.as_ref().map(|signing| {
+            let ring = Ring::new(
+                signing,
+                store.clone(),
+                access,
+                earlier.and_then(|earlier| earlier.signer.as_ref()).map(|signer| &signer.ring),
+            );
+            Signer::new(signing, ring, store.clone(), single_use.clone(), config.limits.token_size.0)
+        });
+        let ring_keeper = signer.as_ref().map(|signer| tokio::spawn(signer.ring.clone().keep()));
+
+        Self {
+            sessions: config.sessions.iter().map(|rule| Sessions::new(rule.clone(), store.clone())).collect(),
+            issuers,
+            places: Places::new(&config),
+            owned: Arc::new(Owned::new(&config)),
+            session_claims: jwt::bounded_cache(CLAIMS_CACHED, |claims: &Arc<Claims>| claims.size),
+            upstreams: upstreams(&config, earlier),
+            route_metrics: config
+                .routes
+                .routes
+                .iter()
+                .map(|route| Arc::new(RouteMetrics::new(&route.name)))
+                .collect(),
+            unrouted_metrics: Arc::new(RouteMetrics::new("none")),
+            own_metrics: Arc::new(RouteMetrics::new("reftoken")),
+            translation_time: histogram!("reftoken_translation_duration_seconds"),
+            fetchers,
+            _ring_keeper: ring_keeper.map(AbortOnDropHandle::new),
+            config,
+            store,
+            single_use,
+            signer,
+        }
+    }
+
+    /// The configured issuers and then `self`, in the order that routes count them.
+    pub fn all_issuers(&self) -> impl Iterator<Item = &jwt::Issuer> {
+        self.issuers.iter().chain(self.signer.as_ref().map(|signer| &signer.issuer))
+    }
+
+    /// The app of `upstream`, which the route for unmatched requests always has.
+    pub fn main_upstream(&self) -> &Upstream {
+        self.upstreams.last().expect("there is always that route")
+    }
+
+    pub(super) fn issuer(&self, at: usize) -> &jwt::Issuer {
+        self.all_issuers().nth(at).expect("routes name only issuers that exist")
+    }
+
+    /// The signer, if the issuer at this position is `self`.
+    pub(super) fn signer_behind(&self, issuer: usize) -> Option<&Signer> {
+        self.signer.as_ref().filter(|_| self.issuer(issuer).name == OWN_ISSUER)
+    }
+}
+
+fn key_set(
+    issuer: &config::Issuer,
+    earlier: Option<&Gateway>,
+    fetchers: &mut HashMap<String, Arc<Fetcher>>,
+) -> Arc<KeySet> {
+    let provider = match &issuer.keys {
+        KeySource::Remote(provider) => &**provider,
+        KeySource::Local { keys, skipped } => {
+            skipped.iter().for_each(|why| tracing::info!(issuer = issuer.name, why, "key skipped"));
+            return Arc::new(KeySet::fixed(keys.clone()));
+        }
+    };
+    let before = earlier.and_then(|earlier| earlier.fetchers.get(&issuer.name));
+    let fetcher = before.filter(|before| before.provider == *provider).cloned().unwrap_or_else(|| {
+        let keys = Arc::new(KeySet::refreshed(provider.cooldown));
+        if let Some(before) = before.filter(|before| before.provider.has_same_source(provider)) {
+            keys.inherit(&before.keys);
+        }
+        let task = tokio::spawn(jwt::keep_fetched(issuer.name.clone(), provider.clone(), keys.clone()));
+        Arc::new(Fetcher { provider: provider.clone(), keys, _task: AbortOnDropHandle::new(task) })
+    });
+    fetchers.entry(issuer.name.clone()).or_insert(fetcher).keys.clone()
+}
+
+/// Routes to one app share its pool.
+fn upstreams(config: &Config, earlier: Option<&Gateway>) -> Vec<Arc<Upstream>> {
+    let settings = proxy::Settings::of(config);
+    let unchanged = earlier
+        .into_iter()
+        .flat_map(|earlier| &earlier.upstreams)
+        .filter(|upstream| *upstream.settings() == settings);
+    let mut known: HashMap<_, _> =
+        unchanged.map(|upstream| (upstream.endpoint(), upstream.clone())).collect();
+    let endpoints =
+        config.routes.routes.iter().map(|route| route.upstream.as_ref().unwrap_or(&config.upstream));
+    endpoints
+        .map(|endpoint| {
+            known
+                .entry(endpoint)
+                .or_insert_with(|| Arc::new(Upstream::new(endpoint.clone(), settings.clone())))
+                .clone()
+        })
+        .collect()
+}

@@ -1,0 +1,125 @@
+//! The life of a request: route, identify, authorize, forward, respond.
+
+mod arrival;
+mod authorize;
+mod body;
+mod build;
+mod credentials;
+mod explain;
+mod forward;
+mod identify;
+mod lifeline;
+mod oauth;
+mod origin;
+mod owned;
+mod refuse;
+mod report;
+mod respond;
+
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use futures_util::FutureExt;
+use http::request::Parts;
+use http::{Request, Response};
+use hyper::body::Incoming;
+
+pub use arrival::Peer;
+pub use body::{ResponseBody, Unread, read_capped};
+pub use build::Gateway;
+pub use credentials::after_bearer;
+pub use explain::Explanation;
+
+use crate::clock::{self, Millis};
+use crate::rejection::{Reason, Rejection};
+use crate::trace::Trace;
+use arrival::Arrival;
+use body::Content;
+use identify::Caller;
+use report::Report;
+
+/// The gateway of the current configuration. A request keeps the one that it began with.
+pub type Current = Arc<ArcSwap<Gateway>>;
+
+pub async fn handle(current: &Current, peer: &Peer, request: Request<Incoming>) -> Response<ResponseBody> {
+    let gateway = current.load_full();
+    let (head, body) = request.into_parts();
+    let mut report = Report::begin(&gateway, &head, peer);
+    let manner = refuse::Manner::of(&head);
+    let outcome = contain_panic(gateway.serve(current, peer, head, body, &mut report)).await;
+    let response = outcome.unwrap_or_else(|rejection| manner.refuse(rejection, &mut report));
+    ResponseBody::finish(response, report, manner)
+}
+
+impl Gateway {
+    async fn serve(
+        &self,
+        current: &Current,
+        peer: &Peer,
+        mut head: Parts,
+        body: Incoming,
+        report: &mut Report,
+    ) -> Result<Response<Content>, Rejection> {
+        let arrival = self.receive(&mut head, peer, report)?;
+        if let Some(endpoint) = self.own_endpoint(&head) {
+            return Box::pin(oauth::answer(current.load_full(), endpoint, head, body, report)).await;
+        }
+
+        let mut trace = Trace::off();
+        let route = self.route(&head, &arrival, report, &mut trace)?;
+        let caller = match self.admit(route, &mut head, &arrival, report, &mut trace).await {
+            Ok(caller) => caller,
+            Err(rejection) => {
+                return refuse::redirect(&self.config.routes.routes[route], &head, rejection, report);
+            }
+        };
+
+        let (request, upgrade) = self.outbound(head, body, &arrival, report);
+        report.pause();
+        let response = self.upstreams[route].send(request).await?;
+
+        let (mut head, body) = response.into_parts();
+        let upgrade = respond::agreed_upgrade(&mut head, upgrade);
+        self.obey(&mut head.headers, &arrival.presented, &caller, report).await?;
+        self.relay(head, body, upgrade?, || self.lifeline(current, &caller))
+    }
+
+    /// Decides whether the request may pass, and if so gives `head` what the app is to see.
+    async fn admit(
+        &self,
+        route: usize,
+        head: &mut Parts,
+        arrival: &Arrival,
+        report: &mut Report,
+        trace: &mut Trace,
+    ) -> Result<Caller, Rejection> {
+        let (route, now): (_, Millis) = (&self.config.routes.routes[route], clock::now());
+        let caller = self.identify(route, head, arrival, now, trace).await?;
+        report.identified(self, &caller);
+        let claims = self.claims(route, &caller);
+        authorize::check(route, claims.as_deref(), trace)?;
+        self.translate(route, &mut head.headers, &caller, claims.as_deref(), now).await?;
+        arrival.introduce(&mut head.headers, report.id());
+        Ok(caller)
+    }
+}
+
+/// A panic costs one request.
+async fn contain_panic<T>(work: impl Future<Output = Result<T, Rejection>>) -> Result<T, Rejection> {
+    AssertUnwindSafe(work)
+        .catch_unwind()
+        .await
+        .unwrap_or_else(|_| Err(Reason::Internal.because("the request's handler panicked")))
+}
+
+#[cfg(test)]
+mod tests {
+    #[tokio::test]
+    async fn a_panic_becomes_a_500() {
+        let outcome = super::contain_panic::<()>(async { panic!("a bug") }).await;
+        let response = outcome.unwrap_err().reason.to_problem("id");
+        assert_eq!(response.status(), 500);
+        assert!(str::from_utf8(response.body()).unwrap().contains(r#""code":"internal""#));
+    }
+}

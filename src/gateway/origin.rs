@@ -1,0 +1,61 @@
+//! What browsers say about where a request was started.
+
+use http::header::{ACCESS_CONTROL_REQUEST_METHOD, ORIGIN};
+use http::request::Parts;
+use http::{HeaderName, HeaderValue, Method};
+
+use super::arrival::Arrival;
+use crate::names::{X_FORWARDED_HOST, X_FORWARDED_PROTO};
+use crate::rejection::{Reason, Rejection};
+use crate::trace::Trace;
+
+const SEC_FETCH_SITE: HeaderName = HeaderName::from_static("sec-fetch-site");
+
+/// The method that a CORS preflight asks for; `None` for any other request.
+pub fn preflight_method(head: &Parts) -> Option<&str> {
+    if head.method != Method::OPTIONS || !head.headers.contains_key(ORIGIN) {
+        return None;
+    }
+    head.headers.get(ACCESS_CONTROL_REQUEST_METHOD)?.to_str().ok()
+}
+
+/// For a request with a cookie credential, which a browser attaches whoever started the request.
+pub fn check(
+    head: &Parts,
+    arrival: &Arrival,
+    trusted: &[String],
+    trace: &mut Trace,
+) -> Result<(), Rejection> {
+    if head.method.is_safe() && !arrival.asked.websocket {
+        return Ok(());
+    }
+    let text =
+        |name: &HeaderName| head.headers.get(name).map(|value: &HeaderValue| value.to_str().unwrap_or("?"));
+    let (site, origin) = (text(&SEC_FETCH_SITE), text(&ORIGIN));
+    // Only a trusted proxy's are left by now.
+    let forwarded = |name| text(&name).and_then(|list| list.split(',').next()).map(str::trim);
+    let host = forwarded(X_FORWARDED_HOST).unwrap_or(arrival.host.to_str().unwrap_or_default());
+    let https = forwarded(X_FORWARDED_PROTO).map_or(arrival.tls, |scheme| matches!(scheme, "https" | "wss"));
+    let same_origin = match (site, origin) {
+        (Some(site), _) => matches!(site, "same-origin" | "none"),
+        (None, Some(origin)) => is_origin_of(origin, host, https),
+        // No browser sends a cross-origin write with neither.
+        (None, None) => true,
+    };
+    let passes = same_origin
+        || origin.is_some_and(|origin| trusted.iter().any(|other| other.eq_ignore_ascii_case(origin)));
+    trace.check("origin", passes, Reason::CrossOrigin, || {
+        let (site, origin) = (site.unwrap_or_default(), origin.unwrap_or_default());
+        format!("expected the origin of {host:?} or one of {trusted:?}, received Origin {origin:?} and Sec-Fetch-Site {site:?}")
+    })
+}
+
+/// On a plain connection an `https` origin passes too, since TLS may have ended in front of us.
+fn is_origin_of(origin: &str, host: &str, https: bool) -> bool {
+    let (authority, default_port) = match origin.split_once("://") {
+        Some(("https", authority)) => (authority, ":443"),
+        Some(("http", authority)) if !https => (authority, ":80"),
+        _ => return false,
+    };
+    authority.eq_ignore_ascii_case(host.strip_suffix(default_port).unwrap_or(host))
+}

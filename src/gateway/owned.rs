@@ -1,0 +1,97 @@
+//! The headers that only the gateway may set or see.
+
+use http::header::{AUTHORIZATION, COOKIE};
+use http::{HeaderMap, HeaderName};
+
+use crate::config::{Config, TokenSource};
+use crate::names::{self, alike, is_forwarding, starts_alike};
+
+/// Configured names, beyond `Reftoken-*`.
+pub struct Owned {
+    in_requests: Vec<HeaderName>,
+    in_responses: Vec<HeaderName>,
+}
+
+impl Owned {
+    pub fn new(config: &Config) -> Self {
+        let mut in_responses = Vec::new();
+        let mut carriers = Vec::new();
+        for rule in &config.sessions {
+            in_responses.extend(rule.control_headers().chain([&rule.real_header]).cloned());
+            carriers.extend(rule.header.as_ref().map(|header| header.place.clone()));
+        }
+        for source in config.issuers.iter().flat_map(|issuer| &issuer.token_from) {
+            carriers.extend(if let TokenSource::Header(name) = source { Some(name.clone()) } else { None });
+        }
+        // `Authorization` has other schemes, which are the app's unless a real token goes there.
+        carriers.retain(|name| name != AUTHORIZATION);
+        in_responses.retain(|name| !has_our_prefix(name.as_str()));
+        let claims = config.claim_headers.iter().map(|(name, _)| name);
+        let in_requests = in_responses
+            .iter()
+            .chain(&carriers)
+            .chain(claims)
+            .filter(|name| !has_our_prefix(name.as_str()))
+            .cloned()
+            .collect();
+        Self { in_requests, in_responses }
+    }
+
+    /// A trusted proxy's forwarding headers stay, but only in their usual spelling: it may have
+    /// passed on a client's `X_Forwarded_For` without knowing it.
+    pub fn strip_request(&self, headers: &mut HeaderMap, from_trusted_proxy: bool) {
+        names::remove_where(headers, |name| {
+            let name = name.as_str();
+            let believed = || {
+                from_trusted_proxy && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
+            };
+            is_among(name, &self.in_requests) || (is_forwarding(name) && !believed())
+        });
+    }
+
+    /// Some servers merge trailers into the headers, and nothing in them was checked.
+    pub fn strip_request_trailers(&self, trailers: &mut HeaderMap) {
+        self.strip_request(trailers, false);
+        names::remove_where(trailers, |name| name == AUTHORIZATION || name == COOKIE);
+    }
+
+    pub fn is_in_response(&self, name: &HeaderName) -> bool {
+        is_among(name.as_str(), &self.in_responses)
+    }
+
+    pub fn strip_response(&self, headers: &mut HeaderMap) {
+        names::remove_where(headers, |name| self.is_in_response(name));
+    }
+}
+
+fn is_among(name: &str, configured: &[HeaderName]) -> bool {
+    has_our_prefix(name) || configured.iter().any(|other| alike(name, other.as_str()))
+}
+
+fn has_our_prefix(name: &str) -> bool {
+    starts_alike(name, "reftoken-")
+}
+
+#[cfg(test)]
+mod tests {
+    use http::HeaderValue;
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn every_spelling_of_an_owned_name_is_removed_and_no_other_name(
+            words in prop::sample::select(&["Reftoken Real Token", "reftoken x", "X USER", "X Forwarded For", "X Request Id"][..]),
+            separators in prop::collection::vec("[-_.!#$%&'*+^`|~]", 2),
+        ) {
+            let spelling = separators.iter().fold(words.to_owned(), |name, separator| name.replacen(' ', separator, 1));
+            let other = format!("a{spelling}");
+            let mut headers: HeaderMap = [&spelling, &other].map(|name| (name.parse().unwrap(), HeaderValue::from(1))).into_iter().collect();
+            Owned { in_requests: vec![HeaderName::from_static("x-user")], in_responses: Vec::new() }.strip_request(&mut headers, false);
+            prop_assert_eq!(headers.keys().map(HeaderName::as_str).collect::<Vec<_>>(), [other.to_lowercase()]);
+        }
+    }
+}

@@ -1,0 +1,68 @@
+//! Headers that belong to one connection and are not forwarded (RFC 9110, 7.6.1).
+
+use http::header::{CONNECTION, CONTENT_LENGTH, EXPECT, TE, TRANSFER_ENCODING};
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+use crate::names;
+
+/// What a request's hop-by-hop headers asked for.
+#[derive(Clone, Copy, Default)]
+pub struct Asked {
+    pub websocket: bool,
+    trailers: bool,
+    /// A transfer coding that would reach the app undecoded and unannounced.
+    pub unknown_coding: bool,
+}
+
+/// Other upgrades (`h2c`, `TLS/1.2`) are dropped: through such a tunnel, requests would pass unchecked.
+pub fn strip_request(headers: &mut HeaderMap) -> Asked {
+    if !headers.keys().any(|name| name == EXPECT || names::is_hop_by_hop(name.as_str())) {
+        return Asked::default();
+    }
+    let asked = Asked {
+        websocket: lists(headers, CONNECTION, "upgrade")
+            && lists(headers, http::header::UPGRADE, "websocket"),
+        trailers: lists(headers, TE, "trailers"),
+        unknown_coding: items(headers, TRANSFER_ENCODING)
+            .any(|coding| !coding.eq_ignore_ascii_case(b"chunked")),
+    };
+    // Our own server answers it, once the request is admitted and its body is wanted.
+    headers.remove(EXPECT);
+    strip(headers);
+    asked
+}
+
+pub fn strip(headers: &mut HeaderMap) {
+    // A message with both has the length that its chunks say.
+    if headers.contains_key(TRANSFER_ENCODING) {
+        headers.remove(CONTENT_LENGTH);
+    }
+    let named = items(headers, CONNECTION).filter(|item| !item.eq_ignore_ascii_case(b"keep-alive"));
+    for name in named.filter_map(|item| HeaderName::from_bytes(item).ok()).collect::<Vec<_>>() {
+        headers.remove(name);
+    }
+    headers.remove(CONNECTION);
+    names::remove_where(headers, |name| names::is_hop_by_hop(name.as_str()));
+}
+
+/// Asks the next hop for what the client asked of us.
+pub fn ask(headers: &mut HeaderMap, asked: Asked) {
+    if asked.websocket {
+        super::websocket::announce(headers);
+    } else if asked.trailers {
+        headers.insert(TE, HeaderValue::from_static("trailers"));
+        headers.insert(CONNECTION, HeaderValue::from_static("te"));
+    }
+}
+
+pub(super) fn lists(headers: &HeaderMap, name: HeaderName, wanted: &str) -> bool {
+    items(headers, name).any(|item| item.eq_ignore_ascii_case(wanted.as_bytes()))
+}
+
+fn items(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &[u8]> {
+    headers
+        .get_all(name)
+        .into_iter()
+        .flat_map(|value| value.as_bytes().split(|byte| *byte == b','))
+        .map(<[u8]>::trim_ascii)
+}

@@ -1,0 +1,180 @@
+//! What a connection is doing, and whether it has been at it for too long.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::{Duration, Instant};
+
+use hyper::body::{Body, Frame, SizeHint};
+use parking_lot::Mutex;
+
+use crate::config::Timeouts;
+
+/// While closing, an HTTP/1.1 connection must be quiet for this long. A client that is still
+/// sending requests gets `Connection: close` on a response instead, and so loses none.
+const QUIET: Duration = Duration::from_millis(250);
+/// For a client to take in a GOAWAY or the last bytes, once there is no request left.
+const FAREWELL: Duration = Duration::from_secs(2);
+
+pub struct Activity {
+    header: Duration,
+    idle: Duration,
+    is_http2: bool,
+    state: Mutex<State>,
+}
+
+struct State {
+    requests: usize,
+    /// Responses whose last frame the client has yet to make room for.
+    stalled: usize,
+    moved_at: Instant,
+    /// When the first byte of an HTTP/1.1 head came, until the head is whole.
+    head_since: Option<Instant>,
+    /// The socket would not take the last write.
+    blocked: bool,
+    has_served: bool,
+    closing: bool,
+    finishing: bool,
+}
+
+pub enum Verdict {
+    /// Ask again after this long.
+    Wait(Duration),
+    /// Take no more requests, and close in good order.
+    Finish,
+    Cut,
+}
+
+/// A request in flight.
+pub struct Guard {
+    activity: Arc<Activity>,
+    stalled: bool,
+}
+
+/// A response body, which keeps its request in flight.
+pub struct Tracked<B> {
+    body: B,
+    guard: Guard,
+}
+
+impl Activity {
+    pub fn new(timeouts: &Timeouts, is_http2: bool) -> Self {
+        let state = State {
+            requests: 0,
+            stalled: 0,
+            moved_at: Instant::now(),
+            head_since: None,
+            blocked: false,
+            has_served: false,
+            closing: false,
+            finishing: false,
+        };
+        Self { header: timeouts.header.0, idle: timeouts.idle.0, is_http2, state: Mutex::new(state) }
+    }
+
+    pub fn begin_request(self: &Arc<Self>) -> Guard {
+        let mut state = self.state.lock();
+        (state.requests, state.head_since, state.has_served) = (state.requests + 1, None, true);
+        Guard { activity: self.clone(), stalled: false }
+    }
+
+    pub fn note_read(&self) {
+        let mut state = self.state.lock();
+        if !self.is_http2 && state.requests == 0 {
+            state.head_since.get_or_insert_with(Instant::now);
+        }
+    }
+
+    /// A write blocked, or went through after one had.
+    pub fn note_blocked(&self, blocked: bool) {
+        let mut state = self.state.lock();
+        (state.blocked, state.moved_at) = (blocked, Instant::now());
+    }
+
+    pub fn begin_closing(&self) {
+        self.state.lock().closing = true;
+    }
+
+    pub fn is_closing(&self) -> bool {
+        self.state.lock().closing
+    }
+
+    /// `Finish` is given once.
+    pub fn judge(&self) -> Verdict {
+        let mut state = self.state.lock();
+        let (since, limit, verdict) = match state.head_since {
+            _ if self.is_http2 && state.closing && !state.finishing => {
+                (state.moved_at, Duration::ZERO, Verdict::Finish)
+            }
+            _ if state.requests > state.stalled => (Instant::now(), self.idle, Verdict::Cut),
+            _ if state.requests > 0 || state.blocked => (state.moved_at, self.idle, Verdict::Cut),
+            // HTTP/2 may still hold the end of a response, waiting for the client's window.
+            _ if state.finishing => (
+                state.moved_at,
+                if self.is_http2 && state.closing && state.has_served { self.header } else { FAREWELL },
+                Verdict::Cut,
+            ),
+            Some(since) => (since, self.header, Verdict::Cut),
+            None if state.closing => (state.moved_at, QUIET, Verdict::Finish),
+            None if !state.has_served => (state.moved_at, self.header, Verdict::Cut),
+            None => (state.moved_at, self.idle, Verdict::Finish),
+        };
+        let left = limit.saturating_sub(since.elapsed());
+        if !left.is_zero() {
+            // Soon enough to meet any deadline that arises in the meantime.
+            return Verdict::Wait(left.min(if state.closing { QUIET } else { self.header.min(self.idle) }));
+        }
+        (state.finishing, state.moved_at) = (true, Instant::now());
+        verdict
+    }
+}
+
+impl Guard {
+    fn set_stalled(&mut self, stalled: bool) {
+        if std::mem::replace(&mut self.stalled, stalled) != stalled {
+            let mut state = self.activity.state.lock();
+            state.stalled = if stalled { state.stalled + 1 } else { state.stalled - 1 };
+            state.moved_at = Instant::now();
+        }
+    }
+}
+
+impl Drop for Guard {
+    fn drop(&mut self) {
+        let mut state = self.activity.state.lock();
+        state.requests -= 1;
+        state.stalled -= usize::from(self.stalled);
+        state.moved_at = Instant::now();
+    }
+}
+
+impl<B> Tracked<B> {
+    pub fn new(body: B, guard: Guard) -> Self {
+        Self { body, guard }
+    }
+}
+
+impl<B: Body + Unpin> Body for Tracked<B> {
+    type Data = B::Data;
+    type Error = B::Error;
+
+    /// hyper asks for the next frame once the client has made room for the last.
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<B::Data>, B::Error>>> {
+        self.guard.set_stalled(false);
+        let frame = ready!(Pin::new(&mut self.body).poll_frame(cx));
+        let more = frame.is_some() && !self.body.is_end_stream();
+        self.guard.set_stalled(more);
+        Poll::Ready(frame)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}

@@ -1,0 +1,159 @@
+//! Metrics and probes. Nothing here is secret, and nothing asks for a credential.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::{ALLOW, CONTENT_TYPE, HOST, USER_AGENT};
+use http::uri::PathAndQuery;
+use http::{HeaderValue, Method, Request, Response, StatusCode};
+use http_body_util::Full;
+use hyper::body::Incoming;
+use metrics::gauge;
+use parking_lot::Mutex;
+use tokio_util::task::TaskTracker;
+
+use super::{Service, State, whole};
+use crate::gateway::{Gateway, Peer};
+use crate::proxy::Outbound;
+use crate::telemetry;
+
+const STORE_RETRY: Duration = Duration::from_millis(200);
+
+#[derive(Clone)]
+pub struct Admin(Arc<Inner>);
+
+struct Inner {
+    state: Arc<State>,
+    connections: TaskTracker,
+    store_answered: AtomicBool,
+    /// Stays set: in an outage of the store or a provider, every replica would go unready at once.
+    was_ready: AtomicBool,
+    /// The issuers that the last metrics page had.
+    reported: Mutex<Vec<String>>,
+}
+
+impl Admin {
+    pub fn new(state: Arc<State>, connections: TaskTracker) -> Self {
+        Self(Arc::new(Inner {
+            state,
+            connections,
+            store_answered: false.into(),
+            was_ready: false.into(),
+            reported: Mutex::default(),
+        }))
+    }
+
+    pub async fn await_readiness(self) {
+        let mut last_error = String::new();
+        while let Err(error) = self.0.state.current.load_full().store.ping().await {
+            if std::mem::replace(&mut last_error, error.to_string()) != last_error {
+                tracing::warn!(%error, "waiting for the store");
+            }
+            tokio::time::sleep(STORE_RETRY).await;
+        }
+        self.0.store_answered.store(true, Relaxed);
+        while !self.pending().is_empty() {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+        tracing::info!("ready");
+    }
+
+    fn pending(&self) -> Vec<String> {
+        let Inner { state, store_answered, was_ready, .. } = &*self.0;
+        if state.draining.load(Relaxed) {
+            return vec!["draining".into()];
+        }
+        if was_ready.load(Relaxed) {
+            return Vec::new();
+        }
+        let gateway = state.current.load();
+        let keyless =
+            gateway.all_issuers().filter(|issuer| issuer.keys.status().is_none_or(|(keys, _)| keys == 0));
+        let store = (!store_answered.load(Relaxed)).then(|| "waiting for the store".to_owned());
+        let pending: Vec<_> = store
+            .into_iter()
+            .chain(keyless.map(|issuer| format!("waiting for the keys of issuer {}", issuer.name)))
+            .collect();
+        was_ready.fetch_or(pending.is_empty(), Relaxed);
+        pending
+    }
+
+    /// Gauges are read from their sources when someone asks.
+    fn metrics(&self, gateway: &Gateway) -> String {
+        gauge!("reftoken_connections").set(self.0.connections.len() as f64);
+        if let Some(tls) = &gateway.config.tls {
+            gauge!("reftoken_tls_certificate_expiry_timestamp_seconds").set(tls.expires_at as f64);
+        }
+        let set = |issuer: &str, keys: f64, age: f64| {
+            gauge!("reftoken_jwks_keys", "issuer" => issuer.to_owned()).set(keys);
+            gauge!("reftoken_jwks_age_seconds", "issuer" => issuer.to_owned()).set(age);
+        };
+        let mut reported = self.0.reported.lock();
+        // A series cannot be taken back, and that of an issuer which a reload removed must not alert.
+        reported.drain(..).for_each(|issuer| set(&issuer, f64::NAN, f64::NAN));
+        for issuer in gateway.all_issuers() {
+            let (keys, age) = issuer.keys.status().unwrap_or_default();
+            set(&issuer.name, keys as f64, age.as_secs_f64());
+            reported.push(issuer.name.clone());
+        }
+        telemetry::metrics::render()
+    }
+}
+
+impl Service for Admin {
+    type Body = Full<Bytes>;
+
+    async fn answer(&self, _: &Peer, request: Request<Incoming>) -> Response<Full<Bytes>> {
+        if !matches!(*request.method(), Method::GET | Method::HEAD) {
+            let mut response = text(StatusCode::METHOD_NOT_ALLOWED, "use GET\n".into());
+            response.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
+            return response;
+        }
+        let gateway = self.0.state.current.load_full();
+        let probe = |name| gateway.config.admin.app_probes.iter().find(|(known, _)| known == name);
+        match request.uri().path() {
+            "/healthz" => text(StatusCode::OK, "ok\n".into()),
+            "/readyz" => match self.pending() {
+                pending if pending.is_empty() => text(StatusCode::OK, "ready\n".into()),
+                pending => text(StatusCode::SERVICE_UNAVAILABLE, pending.join("\n") + "\n"),
+            },
+            "/metrics" => {
+                let mut response = text(StatusCode::OK, self.metrics(&gateway));
+                response.headers_mut().insert(
+                    CONTENT_TYPE,
+                    HeaderValue::from_static("text/plain; version=0.0.4; charset=utf-8"),
+                );
+                response
+            }
+            path => match path.strip_prefix("/app/").and_then(probe) {
+                Some((_, target)) => {
+                    let status = probe_app(&gateway, target).await;
+                    text(status, format!("{status}\n"))
+                }
+                None => text(StatusCode::NOT_FOUND, "try /metrics, /healthz or /readyz\n".into()),
+            },
+        }
+    }
+}
+
+/// Nothing of the caller's request goes to the app, and nothing but the status comes back.
+async fn probe_app(gateway: &Gateway, target: &PathAndQuery) -> StatusCode {
+    let upstream = gateway.main_upstream();
+    let request = Request::get(target.as_str())
+        .header(HOST, upstream.endpoint().authority())
+        .header(USER_AGENT, "reftoken-probe");
+    match upstream.send(request.body(Outbound::empty()).expect("the path and the host were checked")).await {
+        Ok(response) if response.status().is_informational() => StatusCode::BAD_GATEWAY,
+        Ok(response) => response.status(),
+        Err(rejection) => rejection.reason.status(),
+    }
+}
+
+fn text(status: StatusCode, body: String) -> Response<Full<Bytes>> {
+    let mut response = Response::new(Bytes::from(body));
+    *response.status_mut() = status;
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8"));
+    whole(response)
+}

@@ -1,0 +1,205 @@
+//! The control API: authentication, and which call a request is.
+
+mod fields;
+mod sessions;
+mod tokens;
+
+use std::io;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::TryStreamExt;
+use http::header::{ALLOW, AUTHORIZATION, CACHE_CONTROL, CONTENT_LENGTH, CONTENT_TYPE, WWW_AUTHENTICATE};
+use http::request::Parts;
+use http::{HeaderValue, Request, Response, StatusCode};
+use http_body_util::combinators::BoxBody;
+use http_body_util::{BodyExt, StreamBody};
+use hyper::body::{Frame, Incoming};
+use serde_json::{Value, json};
+use tokio_util::io::ReaderStream;
+
+use super::{Service, State, whole};
+use crate::gateway::{Gateway, Peer, Unread, after_bearer, read_capped};
+use crate::rejection::{Reason, Rejection, json_response, problem};
+use crate::{signing, store};
+use fields::Fields;
+
+const MAX_BODY: usize = 64 << 10;
+
+#[derive(Clone)]
+pub struct Control(pub(super) Arc<State>);
+
+type Answer = Response<BoxBody<Bytes, io::Error>>;
+
+struct Failure {
+    status: StatusCode,
+    code: &'static str,
+    detail: String,
+    field: Option<String>,
+}
+
+impl Service for Control {
+    type Body = BoxBody<Bytes, io::Error>;
+
+    async fn answer(&self, _: &Peer, request: Request<Incoming>) -> Answer {
+        let (state, (head, body)) = (self.0.clone(), request.into_parts());
+        let (method, path) = (head.method.clone(), head.uri.path().to_owned());
+        // A task of its own, so that a caller who hangs up cannot leave a write half done.
+        let outcome = tokio::spawn(async move { call(&state, &head, body).await }).await;
+        let outcome =
+            outcome.unwrap_or_else(|_| Err(Reason::Internal.because("the call's handler panicked").into()));
+        outcome.unwrap_or_else(|failure| {
+            let Failure { status, code, detail, field } = failure;
+            let path_shown = crate::telemetry::mask::tokens(&path[..path.floor_char_boundary(256)]);
+            tracing::info!(%method, path = ?path_shown, status = status.as_u16(), code, detail, "control call refused");
+            let mut response = problem(status, code, &detail, field.map_or(json!({}), |field| json!({ "field": field })));
+            match status {
+                StatusCode::UNAUTHORIZED => response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer")),
+                StatusCode::METHOD_NOT_ALLOWED => response.headers_mut().insert(ALLOW, HeaderValue::from_static(allowed(&path).unwrap_or_default())),
+                _ => None,
+            };
+            boxed(response)
+        })
+    }
+}
+
+async fn call(state: &State, head: &Parts, body: Incoming) -> Result<Answer, Failure> {
+    let gateway = state.current.load_full();
+    let presented = head
+        .headers
+        .get(AUTHORIZATION)
+        .map(HeaderValue::as_bytes)
+        .and_then(|value| Some(&value[after_bearer(value)?..]));
+    if !gateway
+        .config
+        .control
+        .as_ref()
+        .zip(presented)
+        .is_some_and(|(control, token)| control.token.matches(token))
+    {
+        return Err(Failure::new(
+            StatusCode::UNAUTHORIZED,
+            "unauthorized",
+            "send control.token as `Authorization: Bearer TOKEN`",
+        ));
+    }
+    let (method, path) = (head.method.as_str(), head.uri.path());
+    let allowed = allowed(path)
+        .ok_or_else(|| Failure::new(StatusCode::NOT_FOUND, "not_found", "there is no such call"))?;
+    if !allowed.split(", ").any(|allowed| allowed == method) {
+        return Err(Failure::new(
+            StatusCode::METHOD_NOT_ALLOWED,
+            "method_not_allowed",
+            format!("use {allowed}"),
+        ));
+    }
+    let fields = match read_capped(body, MAX_BODY, gateway.config.timeouts.header.0).await {
+        Ok(_) if method == "GET" => Fields::from_query(head.uri.query().unwrap_or_default()),
+        Ok(body) => Fields::from_json(&body)?,
+        Err(Unread::TooLarge) => {
+            return Err(Failure::new(StatusCode::PAYLOAD_TOO_LARGE, "body_too_large", "the limit is 64 KiB"));
+        }
+        Err(Unread::Incomplete) => {
+            return Err(Failure::new(
+                StatusCode::BAD_REQUEST,
+                "invalid_request",
+                "the body did not arrive whole",
+            ));
+        }
+    };
+    let answer: Value = match path {
+        "/v1/backup" => return backup(&gateway).await,
+        "/v1/sessions" => sessions::list(&gateway, fields).await?,
+        "/v1/revocations" => sessions::revoke(&gateway, fields).await?,
+        "/v1/tokens" => tokens::issue(&gateway, fields).await?,
+        "/v1/links" => tokens::create_link(&gateway, fields).await?,
+        "/v1/links/redeem" => tokens::redeem_link(&gateway, fields).await?,
+        "/v1/passwords/hash" => {
+            json!({ "hash": state.hasher.hash(fields.only(&["password"])?.password()?).await? })
+        }
+        "/v1/passwords/verify" => {
+            let fields = fields.only(&["password", "hash"])?;
+            json!({ "valid": state.hasher.verify(fields.password()?, fields.required("hash")?).await? })
+        }
+        _ => tokens::keys(&gateway, method, key_action(path), fields).await?,
+    };
+    Ok(boxed(json_response(StatusCode::OK, &answer)))
+}
+
+/// The methods of the call at `path`, if there is one.
+fn allowed(path: &str) -> Option<&'static str> {
+    match path.strip_prefix("/v1/")? {
+        "sessions" | "backup" => Some("GET"),
+        "keys" => Some("GET, POST"),
+        "revocations" | "tokens" | "links" | "links/redeem" | "passwords/hash" | "passwords/verify" => {
+            Some("POST")
+        }
+        _ => key_action(path).map(|_| "POST"),
+    }
+}
+
+/// The `kid` and the action in `/v1/keys/KID/ACTION`.
+fn key_action(path: &str) -> Option<(&str, &str)> {
+    path.strip_prefix("/v1/keys/")?
+        .split_once('/')
+        .filter(|(_, action)| ["promote", "demote", "retire"].contains(action))
+}
+
+async fn backup(gateway: &Gateway) -> Result<Answer, Failure> {
+    let unsupported = || {
+        Failure::new(
+            StatusCode::CONFLICT,
+            "backup_unsupported",
+            "only a sqlite:// store can be backed up here",
+        )
+    };
+    let file = gateway.store.backup().await?.ok_or_else(unsupported)?;
+    let length = file.metadata().map_err(|error| store::Error::Unavailable(error.to_string()))?.len();
+    let chunks = ReaderStream::with_capacity(tokio::fs::File::from_std(file), 64 << 10).map_ok(Frame::data);
+    let response = Response::builder()
+        .header(CONTENT_TYPE, "application/vnd.sqlite3")
+        .header(CONTENT_LENGTH, length)
+        .header(CACHE_CONTROL, "no-store");
+    Ok(response.body(StreamBody::new(chunks).boxed()).expect("the headers are valid"))
+}
+
+fn boxed(response: Response<Bytes>) -> Answer {
+    whole(response).map(|body| body.map_err(io::Error::other).boxed())
+}
+
+impl Failure {
+    fn new(status: StatusCode, code: &'static str, detail: impl Into<String>) -> Self {
+        Self { status, code, detail: detail.into(), field: None }
+    }
+
+    fn invalid(field: &str, why: impl std::fmt::Display) -> Self {
+        Self {
+            field: Some(field.to_owned()),
+            ..Self::new(StatusCode::BAD_REQUEST, "invalid_request", format!("`{field}` {why}"))
+        }
+    }
+}
+
+impl From<Rejection> for Failure {
+    fn from(Rejection { reason, detail }: Rejection) -> Self {
+        Self::new(reason.status(), reason.code(), detail)
+    }
+}
+
+impl From<store::Error> for Failure {
+    fn from(error: store::Error) -> Self {
+        Rejection::from(error).into()
+    }
+}
+
+impl From<signing::Error> for Failure {
+    fn from(error: signing::Error) -> Self {
+        match error {
+            signing::Error::Invalid(field, why) => Self::invalid(field, why),
+            signing::Error::NotFound(why) => Self::new(StatusCode::NOT_FOUND, "not_found", why),
+            signing::Error::Conflict(why) => Self::new(StatusCode::CONFLICT, "conflict", why),
+            signing::Error::Busy => Self::new(StatusCode::SERVICE_UNAVAILABLE, "busy", error.to_string()),
+            other => Rejection::from(other).into(),
+        }
+    }
+}

@@ -1,0 +1,187 @@
+//! The running process: its listeners, its reloads, and its end.
+
+mod activity;
+mod admin;
+mod connection;
+mod control;
+mod listener;
+mod reload;
+mod stream;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use arc_swap::ArcSwap;
+use bytes::Bytes;
+use http::{Request, Response};
+use http_body_util::Full;
+use hyper::body::Incoming;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::runtime::{Builder, Runtime};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
+
+pub use connection::{Service, Terms};
+pub use listener::Listener;
+
+use crate::config::{Config, Origin, Sources};
+use crate::gateway::{self, Current, Gateway, Peer, ResponseBody};
+use crate::signing::passwords::Hasher;
+use crate::store::{Access, Store};
+use crate::telemetry::{log, metrics};
+
+/// What the listeners and the reloader share.
+struct State {
+    current: Current,
+    /// Cancelled when the connections that were opened under it should finish and close.
+    era: ArcSwap<CancellationToken>,
+    draining: AtomicBool,
+    hasher: Hasher,
+}
+
+pub struct Server {
+    pub address: SocketAddr,
+    state: Arc<State>,
+    listener: Listener,
+    control: Option<Listener>,
+    stop: [Signal; 2],
+    _admin: Listener,
+    _tasks: Vec<AbortOnDropHandle<()>>,
+}
+
+/// With one worker, a runtime that needs no thread but the caller's and no work stealing.
+pub fn runtime(workers: usize) -> std::io::Result<Runtime> {
+    let mut builder = if workers == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
+    builder.worker_threads(workers).thread_name("worker").enable_all().build()
+}
+
+/// Takes the container's CPU limit into account.
+pub fn workers(config: &Config) -> usize {
+    config.workers.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from))
+}
+
+impl Server {
+    /// Starts the process's log and metrics too, so call it once. `origin` is what a reload reads.
+    pub async fn start(config: Config, origin: Origin, sources: Sources) -> Result<Self, String> {
+        log::start(&config.log);
+        metrics::start();
+        raise_descriptor_limit();
+        let listen_for = |kind| signal(kind).map_err(|error| format!("cannot handle signals: {error}"));
+        let stop = [listen_for(SignalKind::terminate())?, listen_for(SignalKind::interrupt())?];
+        let hangup = listen_for(SignalKind::hangup())?;
+
+        let socket = listener::bind("listen", config.listen)?;
+        let admin_socket = listener::bind("admin.listen", config.admin.listen)?;
+        let control_socket = config
+            .control
+            .as_ref()
+            .map(|control| listener::bind("control.listen", control.listen))
+            .transpose()?;
+        let store = Arc::new(Store::open(&config.store, Access::ReadWrite)?);
+        let (hasher, fixed) = (Hasher::new(workers(&config)), reload::Fixed::of(&config));
+        let current = Arc::new(ArcSwap::from_pointee(Gateway::new(config, store, None, Access::ReadWrite)));
+        let state =
+            Arc::new(State { current, era: ArcSwap::default(), draining: AtomicBool::new(false), hasher });
+
+        let listener = Listener::start(socket, Main(state.clone()));
+        let admin = admin::Admin::new(state.clone(), listener.connections());
+        let tasks = [
+            tokio::spawn(admin.clone().await_readiness()),
+            tokio::spawn(reload::follow(state.clone(), origin, sources, fixed, hangup)),
+            tokio::spawn(metrics::fold_forever()),
+        ];
+        let admin = Listener::start(admin_socket, admin);
+        let control = control_socket.map(|socket| Listener::start(socket, control::Control(state.clone())));
+        tracing::info!(
+            version = env!("CARGO_PKG_VERSION"),
+            listen = %listener.address,
+            admin = %admin.address,
+            control = control.as_ref().map(|control| control.address.to_string()),
+            "listening"
+        );
+        Ok(Self {
+            address: listener.address,
+            state,
+            listener,
+            control,
+            stop,
+            _admin: admin,
+            _tasks: tasks.map(AbortOnDropHandle::new).into(),
+        })
+    }
+
+    /// Serves until SIGTERM or SIGINT, then drains. A second signal ends the drain.
+    pub async fn run(self) {
+        let Self { state, listener, control, stop: [mut terminate, mut interrupt], .. } = self;
+        let mut stop = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
+        stop().await;
+        state.draining.store(true, std::sync::atomic::Ordering::Relaxed);
+        let timeouts = state.current.load().config.timeouts;
+        tracing::info!("draining");
+        let drain = async {
+            tokio::time::sleep(timeouts.drain_delay.0).await;
+            let connections = listener.connections();
+            // The app may need the control API to finish a request, so that goes last.
+            let all_closed = async {
+                state.era.load().cancel();
+                listener.close().await;
+                if let Some(control) = control {
+                    control.close().await;
+                }
+            };
+            if tokio::time::timeout(timeouts.drain.0, all_closed).await.is_err() {
+                tracing::warn!(
+                    connections = connections.len(),
+                    "timeouts.drain ran out; closing what is left"
+                );
+            }
+        };
+        tokio::select! {
+            () = drain => {}
+            () = stop() => {}
+        }
+        tracing::info!("stopped");
+    }
+}
+
+/// The listener that clients use.
+#[derive(Clone)]
+struct Main(Arc<State>);
+
+impl Service for Main {
+    type Body = ResponseBody;
+
+    fn terms(&self) -> Terms {
+        // The era first: a reload changes the configuration and then the era.
+        let closing = CancellationToken::clone(&self.0.era.load());
+        let config = &self.0.current.load().config;
+        Terms {
+            tls: config.tls.as_ref().map(|tls| tls.server.clone()),
+            timeouts: config.timeouts,
+            limits: config.limits,
+            closing: Some(closing),
+        }
+    }
+
+    fn answer(
+        &self,
+        peer: &Peer,
+        request: Request<Incoming>,
+    ) -> impl Future<Output = Response<ResponseBody>> + Send {
+        gateway::handle(&self.0.current, peer, request)
+    }
+}
+
+/// The soft limit is often 1024, far below `limits.connections`.
+fn raise_descriptor_limit() {
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum.or(current), maximum }) {
+        tracing::debug!(%error, "the limit on open files stays as it is");
+    }
+}
+
+fn whole(response: Response<Bytes>) -> Response<Full<Bytes>> {
+    response.map(Full::new)
+}
