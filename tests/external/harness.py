@@ -1,0 +1,137 @@
+"""Starts the real binary, and a small app for it to stand before."""
+
+import json
+import os
+import socket
+import subprocess
+import threading
+import time
+import urllib.error
+import urllib.request
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[2]
+BINARY = os.environ.get("REFTOKEN_BIN", str(ROOT / "target/debug/reftoken"))
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def eventually(check, what, seconds=30):
+    """Polls until `check` gives something true, and returns that."""
+    deadline = time.monotonic() + seconds
+    while not (result := check()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.05)
+    return result
+
+
+def fetch(url, headers=None, data=None, method=None, context=None):
+    """Gives the status, headers and body, whatever the status."""
+    opener = urllib.request.build_opener(
+        urllib.request.ProxyHandler({}), urllib.request.HTTPSHandler(context=context)
+    )
+    request = urllib.request.Request(url, data, headers or {}, method=method)
+    try:
+        response = opener.open(request, timeout=30)
+    except urllib.error.HTTPError as refusal:
+        response = refusal
+    with response:
+        return response.status, response.headers, response.read()
+
+
+class Process:
+    """A child process whose output goes to a file, ended when its `with` block is."""
+
+    def __init__(self, command, log, **options):
+        self.log = Path(log)
+        with self.log.open("wb") as output:
+            self.child = subprocess.Popen(
+                command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, **options
+            )
+
+    def line_with(self, text):
+        def find():
+            exited = self.child.poll() is not None
+            lines = self.log.read_text().split("\n")[:-1]
+            found = next((line for line in lines if text in line), None)
+            assert found or not exited, self.log.read_text()
+            return found
+
+        return eventually(find, f"{text!r} in {self.log}")
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.child.terminate()
+        try:
+            self.child.wait(5)
+        except subprocess.TimeoutExpired:
+            self.child.kill()
+            self.child.wait()
+
+
+class Gateway(Process):
+    """`reftoken serve` with `config`, on free ports unless that names some. Ready once entered."""
+
+    def __init__(self, folder, config):
+        config = {"listen": "127.0.0.1:0", "admin": {"listen": "127.0.0.1:0"}, **config}
+        self.file = Path(folder) / "reftoken.yaml"
+        self.file.write_text(json.dumps(config))
+        self.scheme = "https" if "tls" in config else "http"
+        super().__init__([BINARY, "serve", "--config", self.file], Path(folder) / "gateway.log")
+
+    def __enter__(self):
+        try:
+            listening = json.loads(self.line_with('"listening"'))
+            self.line_with('"message":"ready"')
+        except BaseException:
+            self.__exit__()
+            raise
+        self.address = listening["listen"]
+        self.url = f"{self.scheme}://{self.address}"
+        self.admin = f"http://{listening['admin']}"
+        self.control = f"http://{listening.get('control')}"
+        return self
+
+
+class EchoApp(ThreadingHTTPServer):
+    """Answers with what it received, as JSON. A request's `Reply-NAME` comes back as the header NAME."""
+
+    class Handler(BaseHTTPRequestHandler):
+        protocol_version = "HTTP/1.1"
+
+        def answer(self):
+            self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            headers = {name.lower(): value for name, value in self.headers.items()}
+            received = {"method": self.command, "target": self.path, "headers": headers}
+            self.server.received.append(received)
+            body = json.dumps(received).encode()
+            self.send_response(200)
+            for name, value in headers.items():
+                if name.startswith("reply-"):
+                    self.send_header(name.removeprefix("reply-"), value)
+            self.send_header("Content-Type", "application/json")
+            self.send_header("Content-Length", str(len(body)))
+            self.end_headers()
+            self.wfile.write(body)
+
+        do_GET = do_POST = answer
+
+        def log_message(self, *_):
+            pass
+
+    def __init__(self, port=0):
+        super().__init__(("127.0.0.1", port), self.Handler)
+        self.received = []
+        self.url = f"http://127.0.0.1:{self.server_port}"
+        threading.Thread(target=self.serve_forever, daemon=True).start()
+
+    def __exit__(self, *_):
+        self.shutdown()
+        self.server_close()
