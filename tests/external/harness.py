@@ -13,6 +13,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
 BINARY = os.environ.get("REFTOKEN_BIN", str(ROOT / "target/debug/reftoken"))
+# The `control` section that `Gateway.call` expects.
+CONTROL = {"listen": "127.0.0.1:0", "token": "control-token-for-tests"}
 
 
 def free_port():
@@ -42,6 +44,15 @@ def fetch(url, headers=None, data=None, method=None, context=None):
         response = refusal
     with response:
         return response.status, response.headers, response.read()
+
+
+def run(*command, status=0, seconds=60, **options):
+    """Runs a program to its end, which must come with `status`."""
+    ended = subprocess.run(
+        command, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=seconds, **options
+    )
+    assert ended.returncode == status, f"{command} gave {ended.returncode}:\n{ended.stdout}{ended.stderr}"
+    return ended
 
 
 class Process:
@@ -99,6 +110,18 @@ class Gateway(Process):
         self.control = f"http://{listening.get('control')}"
         return self
 
+    def call(self, path, **fields):
+        """A POST to the control API that must succeed."""
+        headers = {"Authorization": f"Bearer {CONTROL['token']}", "Content-Type": "application/json"}
+        status, _, body = fetch(self.control + path, headers, json.dumps(fields).encode())
+        assert status == 200, body
+        return json.loads(body)
+
+    def present(self, token):
+        """Sends a bearer token. Gives the status, and the app's answer or the refusal."""
+        status, _, body = fetch(self.url, {"Authorization": f"Bearer {token}"})
+        return status, json.loads(body)
+
 
 class EchoApp(ThreadingHTTPServer):
     """Answers with what it received, as JSON. A request's `Reply-NAME` comes back as the header NAME."""
@@ -107,9 +130,9 @@ class EchoApp(ThreadingHTTPServer):
         protocol_version = "HTTP/1.1"
 
         def answer(self):
-            self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            content = self.rfile.read(int(self.headers.get("Content-Length", 0))).decode("latin-1")
             headers = {name.lower(): value for name, value in self.headers.items()}
-            received = {"method": self.command, "target": self.path, "headers": headers}
+            received = {"method": self.command, "target": self.path, "headers": headers, "body": content}
             self.server.received.append(received)
             body = json.dumps(received).encode()
             self.send_response(200)
@@ -130,7 +153,7 @@ class EchoApp(ThreadingHTTPServer):
         super().__init__(("127.0.0.1", port), self.Handler)
         self.received = []
         self.url = f"http://127.0.0.1:{self.server_port}"
-        threading.Thread(target=self.serve_forever, daemon=True).start()
+        threading.Thread(target=self.serve_forever, args=[0.02], daemon=True).start()
 
     def __exit__(self, *_):
         self.shutdown()

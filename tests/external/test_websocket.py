@@ -1,0 +1,98 @@
+"""The `websockets` library, as the client and as the app."""
+
+import json
+import ssl
+import threading
+from contextlib import suppress
+
+import pytest
+from harness import Gateway, fetch
+from websockets.exceptions import ConnectionClosed, InvalidStatus
+from websockets.sync.client import connect
+from websockets.sync.server import serve
+
+PATIENCE = 30
+
+
+def greet_and_echo(connection):
+    with suppress(ConnectionClosed):
+        connection.send(json.dumps(dict(connection.request.headers)))
+        for message in connection:
+            if message == "leave":
+                connection.close(4000, "as asked")
+            connection.send(message)
+
+
+class Chat:
+    """A client of the gateway, logged in."""
+
+    def __init__(self, gateway, context):
+        self.gateway, self.context = gateway, context
+        _, headers, _ = fetch(gateway.url, {"Reply-Reftoken-Set": "the real token"}, context=context)
+        self.credential = {"Reftoken-Ref-Token": headers["Reftoken-Ref-Token"]}
+
+    def connect(self, subprotocols=("chat.v1", "chat.v2")):
+        url = self.gateway.url.replace("http", "ws") + "/chat"
+        return connect(url, ssl=self.context, additional_headers=self.credential, subprotocols=subprotocols)
+
+    def log_out(self):
+        fetch(self.gateway.url, self.credential | {"Reply-Reftoken-Logout": "1"}, context=self.context)
+
+
+@pytest.fixture
+def chat_app():
+    with serve(greet_and_echo, "127.0.0.1", 0, subprotocols=["chat.v2"]) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield f"http://127.0.0.1:{server.socket.getsockname()[1]}"
+
+
+@pytest.fixture(params=["ws", "wss"])
+def chat(request, tmp_path, app, chat_app, tls):
+    routes = [{"path": "/chat", "upstream": chat_app}, {"path": "/", "auth": "optional"}]
+    config, context = {"upstream": app.url, "routes": routes}, None
+    if request.param == "wss":
+        config["tls"], context = tls, ssl.create_default_context(cafile=tls["cert"])
+    with Gateway(tmp_path, config) as gateway:
+        yield Chat(gateway, context)
+
+
+def test_messages_pings_and_the_close_pass_under_the_agreed_subprotocol(chat):
+    with chat.connect() as connection:
+        assert connection.subprotocol == "chat.v2"
+        assert "permessage-deflate" in connection.response.headers["Sec-WebSocket-Extensions"]
+        handshake = json.loads(connection.recv(PATIENCE))
+        assert handshake["reftoken-real-token"] == "the real token"
+        assert "reftoken-ref-token" not in handshake
+
+        for message in ["héllo", bytes(range(256)) * 2048]:
+            connection.send(message)
+            assert connection.recv(PATIENCE) == message
+        assert connection.ping().wait(PATIENCE)
+
+        connection.send("leave")
+        with pytest.raises(ConnectionClosed) as closed:
+            connection.recv(PATIENCE)
+        assert (closed.value.rcvd.code, closed.value.rcvd.reason) == (4000, "as asked")
+
+
+def test_a_logout_closes_its_own_connection_and_no_other(chat):
+    other = Chat(chat.gateway, chat.context)
+    with chat.connect() as ended, other.connect() as kept:
+        ended.recv(PATIENCE)
+        kept.recv(PATIENCE)
+        chat.log_out()
+        with pytest.raises(ConnectionClosed):
+            ended.recv(PATIENCE)
+        kept.send("still here")
+        assert kept.recv(PATIENCE) == "still here"
+
+    with pytest.raises(InvalidStatus) as refused, chat.connect():
+        pass
+    assert json.loads(refused.value.response.body)["code"] == "session_unknown"
+
+
+def test_the_apps_own_refusal_reaches_the_client(chat):
+    with pytest.raises(InvalidStatus) as refused, chat.connect(subprotocols=["chat.v1"]):
+        pass
+    assert refused.value.response.status_code == 400
+    assert b"chat.v2" in refused.value.response.body
