@@ -1,0 +1,1 @@
+{{ include "reftoken-sidecar.configMap" (include "reftoken.gateway" . | fromJson) }}

@@ -1,0 +1,1 @@
+{{ include "reftoken-sidecar.persistentVolumeClaim" (include "reftoken.gateway" . | fromJson) }}
