@@ -1,0 +1,135 @@
+"""What one protocol or one setting costs under full load."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from . import load
+from .contenders import LOGIN_ROUTE, Contender
+from .credentials import AUDIENCE, TOKENS
+from .load import CONNECTIONS, HTTP2_CONNECTIONS, Sample, compete, http1, interleaved
+from .proxy import Proxy, run_all, run_one
+from .report import paragraph
+from .system import require
+from .trial import Trial, cost, print_costs
+
+LAST_ROUTE = "/api/orders"
+SIGNER = "https://orders.example"
+SIGNED_RATIO = 1.1
+# A signed token is renewed after 30 s, and a round must be over by then.
+LONGEST_SIGNED_ROUND = 20
+
+
+def print_against_first(results: dict[str, list[Sample]]) -> None:
+    print_costs(results, against=next(iter(results.values())))
+
+
+def with_routes(contender: Contender, label: str, routes: Sequence[object], **settings: object) -> Contender:
+    return contender.variant(label, routes=[LOGIN_ROUTE, *routes], **settings)
+
+
+def http2(trial: Trial) -> None:
+    """HTTP/2 from the client, with h2load"""
+    with run_all(trial.lab, trial.contenders) as proxies:
+        results = compete(proxies, trial.rounds, trial.seconds, load.http2)
+    paragraph(
+        f"{HTTP2_CONNECTIONS} connections of {CONNECTIONS // HTTP2_CONNECTIONS} streams, and HTTP/1.1 to the "
+        "app. Every request has the same credential, as h2load cannot vary a header."
+    )
+    print_costs(results)
+
+
+def access_log(trial: Trial) -> None:
+    """the access log on against off"""
+    paragraph("The log is JSON, on standard output, which is a file.")
+    for contender in trial.contenders:
+        variants = [contender.variant("log off"), contender.variant("log on", log={"access": True})]
+        with run_all(trial.lab, variants) as proxies:
+            print_against_first(compete(proxies, trial.rounds, trial.seconds, http1_counting_lines))
+
+
+def http1_counting_lines(proxy: Proxy, seconds: int) -> Sample:
+    """A log that drops lines would look cheaper than it is."""
+    proxy.process.log.write_bytes(b"")
+    sample = http1(proxy, seconds)
+    if "log" in proxy.contender.settings:
+        with proxy.process.log.open("rb") as log:
+            lines = sum(1 for _ in log)
+        dropped = proxy.metric("reftoken_log_lines_dropped_total")
+        requests = sample.outcome.requests
+        # The lines of the last few milliseconds may not be written yet.
+        complete = not dropped and lines >= 0.98 * requests
+        require(complete, f"the log has {lines} lines for {requests} requests, and dropped {dropped:.0f}")
+    proxy.process.log.write_bytes(b"")
+    return sample
+
+
+def workers(trial: Trial) -> None:
+    """two workers against one"""
+    cores = trial.lab.cores
+    two_cores = (cores.proxy, cores.spare[0] if cores.spare else cores.load)
+    if cores.spare:
+        paragraph("The proxy has two cores to itself, but the load and the app one, which may cap the rate.")
+    else:
+        paragraph(
+            "This machine has two cores, so the proxy's second is the one that the load and the app use. "
+            "That shows what a second worker costs in CPU time and memory, and not how the rate scales."
+        )
+    for contender in trial.contenders:
+        variants = [
+            contender.variant("1 worker on 1 core"),
+            replace(contender.variant("2 workers on 2 cores", workers=2), cores=two_cores),
+        ]
+        with run_all(trial.lab, variants) as proxies:
+            print_against_first(compete(proxies, trial.rounds, trial.seconds))
+
+
+def routes(trial: Trial) -> None:
+    """10 routes against 1,000"""
+    paragraph("The routes are path prefixes below /api, and every request matches the last.")
+    for contender in trial.contenders:
+        variants = []
+        for count in (10, 1000):
+            # The login route and the last make up the count.
+            paths = [*(f"/api/s{number:05}" for number in range(count - 2)), LAST_ROUTE]
+            variants.append(with_routes(contender, f"{count:,} routes", [{"path": path} for path in paths]))
+        with run_all(trial.lab, variants) as proxies:
+            results = compete(proxies, trial.rounds, trial.seconds)
+            for proxy in proxies:
+                sent = sum(sample.outcome.requests for sample in results[proxy.name])
+                matched = proxy.metric("reftoken_requests_total", route=LAST_ROUTE)
+                require(matched >= sent, f"{proxy.name}: {matched:.0f} of {sent} matched the last route")
+        print_against_first(results)
+
+
+def signed(trial: Trial) -> None:
+    """a warm `forward: signed` against `as_is`"""
+    seconds = min(trial.seconds, LONGEST_SIGNED_ROUND)
+    paragraph(
+        f"Each round of {seconds} s has a new gateway, warmed with every credential, so that it is over "
+        "before a signed token is due for renewal."
+    )
+    signing = {"issuer": SIGNER, "audience": AUDIENCE}
+    for contender in trial.contenders:
+        variants = {
+            forward: with_routes(contender, forward, [{"path": "/api", "forward": forward}], signing=signing)
+            for forward in ("as_is", "signed")
+        }
+        samples: dict[str, list[Sample]] = {forward: [] for forward in variants}
+        signatures = 0.0
+        for forward in interleaved(list(variants), trial.rounds):
+            with run_one(trial.lab, variants[forward], SIGNER if forward == "signed" else None) as proxy:
+                http1(proxy, 1)
+                warm = tokens_signed(proxy)
+                require(forward == "as_is" or warm >= TOKENS, "the metric did not count the first signatures")
+                samples[forward].append(http1(proxy, seconds))
+                signatures += tokens_signed(proxy) - warm
+        print_against_first({variants[forward].name: samples[forward] for forward in variants})
+        within = cost(samples["signed"]) <= SIGNED_RATIO * cost(samples["as_is"])
+        paragraph(
+            f"A ratio of at most {SIGNED_RATIO}: {trial.verdict(within)}. "
+            f"Tokens signed while warm: {signatures:.0f}. None: {trial.verdict(not signatures)}."
+        )
+
+
+def tokens_signed(proxy: Proxy) -> float:
+    return proxy.metric("reftoken_cache_requests_total", cache="signed", result="miss")
