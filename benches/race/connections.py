@@ -60,7 +60,8 @@ def handshakes(trial: Trial) -> None:
             results[proxy, resume].append(reconnect(proxy, resume, trial.seconds))
     paragraph(
         f"{HANDSHAKE_CLIENTS} clients each connect, make one request and close. A client works harder than "
-        "the server and caps the rate seen, so the last column gives the rate that the CPU time allows."
+        "the server and caps the rate seen, so the last column gives the rate that the CPU time allows. "
+        "That is a floor, since a server that waits for its clients also pays for waking up."
     )
     rows = [
         [

@@ -20,12 +20,14 @@ SOAK_GROWTH = 0.05
 def startup(trial: Trial) -> None:
     """time from exec to ready, and idle memory"""
     times: dict[str, list[float]] = {contender.name: [] for contender in trial.contenders}
+    cpu: dict[str, list[float]] = {contender.name: [] for contender in trial.contenders}
     sizes: dict[str, list[float]] = {contender.name: [] for contender in trial.contenders}
     for contender in interleaved(trial.contenders, trial.rounds):
         ports = Ports()
         with launch(trial.lab, contender, ports) as process:
             process.wait_until(partial(is_ready, ports), pause=0.0005)
             times[contender.name].append((time.perf_counter() - process.started) * 1000)
+            cpu[contender.name].append(process.cpu_seconds() * 1000)
             time.sleep(trial.seconds)
             sizes[contender.name].append(process.resident_bytes() / MB)
     paragraph(
@@ -35,6 +37,7 @@ def startup(trial: Trial) -> None:
     rows = [
         [
             name,
+            spread(cpu[name]),
             spread(times[name]),
             trial.verdict(median(times[name]) <= READY_MS),
             spread(sizes[name]),
@@ -42,7 +45,8 @@ def startup(trial: Trial) -> None:
         ]
         for name in times
     ]
-    table(["Contender", "Ready, ms", f"Within {READY_MS}", "Idle, resident MB", f"Under {IDLE_MB}"], rows)
+    head = ["Contender", "CPU ms", "Ready, ms", f"Within {READY_MS}", "Idle, resident MB", f"Under {IDLE_MB}"]
+    table(head, rows)
 
 
 def part(readings: Sequence[int], number: int, of: int) -> float:
