@@ -123,6 +123,9 @@ impl Checker {
         let mut keys: Vec<NamedKey> = Vec::new();
         for (at, entry) in entries.iter().enumerate() {
             let path = format!("signing.keys[{at}]");
+            // An older key of another type need not fit the algorithm that the first one signs with.
+            let (required, algorithm) =
+                (entry.algorithm.or(algorithm.filter(|_| at == 0)), entry.algorithm.or(algorithm));
             let key = match (&entry.file, &entry.secret) {
                 (Some(file), None) => self.load(&format!("{path}.file"), file, |text| {
                     PrivateKey::from_der(read_private_pem(text)?.secret_der(), algorithm)
@@ -135,11 +138,11 @@ impl Checker {
                 }
             };
             let Some(key) = key else { continue };
-            if let Some(algorithm) = algorithm.filter(|algorithm| at == 0 && *algorithm != key.algorithm()) {
+            if let Some(algorithm) = required.filter(|algorithm| *algorithm != key.algorithm()) {
                 self.problems.add(
                     &path,
                     format!(
-                        "is {}, which cannot sign {algorithm}; change the key or signing.algorithm",
+                        "is {}, which cannot sign {algorithm}; change the key or the algorithm",
                         key.material().describe()
                     ),
                 );

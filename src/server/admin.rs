@@ -30,7 +30,8 @@ struct Inner {
     store_answered: AtomicBool,
     /// Stays set: in an outage of the store or a provider, every replica would go unready at once.
     was_ready: AtomicBool,
-    /// The issuers that the last metrics page had.
+    /// What the last metrics page had: a certificate, and these issuers.
+    had_tls: AtomicBool,
     reported: Mutex<Vec<String>>,
 }
 
@@ -41,6 +42,7 @@ impl Admin {
             connections,
             store_answered: false.into(),
             was_ready: false.into(),
+            had_tls: false.into(),
             reported: Mutex::default(),
         }))
     }
@@ -83,15 +85,16 @@ impl Admin {
     /// Gauges are read from their sources when someone asks.
     fn metrics(&self, gateway: &Gateway) -> String {
         gauge!("reftoken_connections").set(self.0.connections.len() as f64);
-        if let Some(tls) = &gateway.config.tls {
-            gauge!("reftoken_tls_certificate_expiry_timestamp_seconds").set(tls.expires_at as f64);
+        // A series cannot be taken back, so those of a certificate or issuer that a reload removed turn NaN.
+        let expires_at = gateway.config.tls.as_ref().map(|tls| tls.expires_at as f64);
+        if expires_at.is_some() | self.0.had_tls.swap(expires_at.is_some(), Relaxed) {
+            gauge!("reftoken_tls_certificate_expiry_timestamp_seconds").set(expires_at.unwrap_or(f64::NAN));
         }
         let set = |issuer: &str, keys: f64, age: f64| {
             gauge!("reftoken_jwks_keys", "issuer" => issuer.to_owned()).set(keys);
             gauge!("reftoken_jwks_age_seconds", "issuer" => issuer.to_owned()).set(age);
         };
         let mut reported = self.0.reported.lock();
-        // A series cannot be taken back, and that of an issuer which a reload removed must not alert.
         reported.drain(..).for_each(|issuer| set(&issuer, f64::NAN, f64::NAN));
         for issuer in gateway.all_issuers() {
             let (keys, age) = issuer.keys.status().unwrap_or_default();

@@ -16,7 +16,6 @@ const MINUTE: u64 = 60;
 const DAY: u64 = 24 * 60 * MINUTE;
 const LIFETIMES: [(&str, u64); 4] =
     [("verify", 7 * DAY), ("reset", 15 * MINUTE), ("invite", 14 * DAY), ("register", 30 * MINUTE)];
-const LONGEST: Duration = Duration::from_secs(366 * DAY);
 
 /// Gives the token and when it expires.
 pub async fn create(
@@ -31,9 +30,6 @@ pub async fn create(
     let ttl = ttl.or(usual).ok_or_else(|| {
         Error::Invalid("ttl", "is needed, as only verify, reset, invite and register have a default".into())
     })?;
-    if ttl > LONGEST {
-        return Err(Error::Invalid("ttl", "is longer than 366 days".into()));
-    }
     let (token, now) = (format!("{PREFIX}{}", encode(random::<32>())), clock::now());
     let record =
         Record::new(Kind::Link, &to_payload(data), now, now + millis(ttl)).owned_by(Some(subject), None);

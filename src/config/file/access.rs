@@ -320,4 +320,6 @@ pub struct SigningKey {
     pub secret: Option<Secret>,
     /// Default: the key's RFC 7638 thumbprint.
     pub kid: Option<String>,
+    /// For a key that signs, or once signed, with another than `signing.algorithm`.
+    pub algorithm: Option<Algorithm>,
 }

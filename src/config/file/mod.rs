@@ -12,7 +12,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub use access::*;
-pub use values::{Size, Span, Switch, parse_duration};
+pub use values::{LONGEST, Size, Span, Switch, parse_duration};
 
 use crate::crypto::Secret;
 

@@ -14,7 +14,7 @@ use crate::config::reader::whole;
 use crate::crypto::Secret;
 
 /// Keeps sums of times far from overflow.
-const LONGEST: Duration = Duration::from_secs(100 * 365 * 86_400);
+pub const LONGEST: Duration = Duration::from_secs(100 * 365 * 86_400);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Span(pub Duration);

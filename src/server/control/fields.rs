@@ -8,7 +8,7 @@ use serde_json::{Map, Value};
 use super::Failure;
 use crate::clock::{Millis, millis};
 use crate::config::Signing;
-use crate::config::file::parse_duration;
+use crate::config::file::{LONGEST, parse_duration};
 use crate::text::suggest;
 
 /// Stored payloads wrap these values, and must stay within what the JSON parser reads back.
@@ -89,11 +89,15 @@ impl Fields {
     }
 
     pub fn ttl(&self) -> Result<Option<Duration>, Failure> {
-        let ttl =
-            self.get("ttl").map(|value| parse_duration(&as_text(value)).filter(|ttl| ttl.as_secs() > 0));
+        let ttl = self
+            .get("ttl")
+            .map(|value| parse_duration(&as_text(value)).filter(|ttl| ttl.as_secs() > 0 && *ttl <= LONGEST));
         ttl.map(|ttl| {
             ttl.ok_or_else(|| {
-                Failure::invalid("ttl", "must be whole seconds or a duration like \"15m\", of 1s or more")
+                Failure::invalid(
+                    "ttl",
+                    "must be whole seconds or a duration like \"15m\", from 1s to 100 years",
+                )
             })
         })
         .transpose()

@@ -1,0 +1,90 @@
+//! Stopping on SIGTERM.
+
+use bytes::Bytes;
+use futures_util::future::join_all;
+use http_body_util::{BodyExt, Empty};
+use hyper_util::rt::TokioIo;
+use rustix::process::Signal;
+use tokio::net::TcpStream;
+
+use crate::support::*;
+
+#[tokio::test]
+async fn it_goes_unready_at_once_and_serves_through_the_delay() {
+    let gateway = App::start().await.gateway("timeouts: {drain_delay: 1h}").await;
+    gateway.signal(Signal::TERM);
+    gateway.logged("draining").await;
+    let ready = gateway.admin("/readyz").await;
+    assert_eq!((ready.status, ready.text()), (503, "draining\n".into()));
+    assert_eq!([gateway.admin("/healthz").await.status, gateway.get("/").await.status], [200, 200]);
+    gateway.signal(Signal::INT);
+    assert!(gateway.exit().await.success(), "a second signal ends it");
+}
+
+#[tokio::test]
+async fn requests_in_flight_finish_and_idle_connections_do_not_hold_it_up() {
+    let app = App::start().await;
+    let gateway = app.gateway("timeouts: {drain: 1h, idle: 1h, header: 1h}").await;
+    let mut idle = Raw::send(&gateway.address, "HEAD / HTTP/1.1\r\nHost: a\r\n\r\n").await;
+    idle.until("\r\n\r\n").await;
+    let silent = Raw::send(&gateway.address, "").await;
+    let http2 = Raw::send(&gateway.address, "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0").await;
+    let stop = async {
+        eventually("the app has both", async || app.received().len() == 3).await;
+        gateway.signal(Signal::TERM);
+        assert_eq!((idle.rest().await, silent.rest().await), (String::new(), String::new()));
+        assert!(http2.rest().await.contains("\0\0\x08\x07"), "a GOAWAY frame");
+        assert!(TcpStream::connect(&gateway.address).await.is_err());
+        assert_eq!(gateway.control("sessions?subject=a", Value::Null).await.status, 200);
+        app.release(2);
+    };
+    let held = |http2| gateway.get("/held").http2(http2).reply("reftoken-set", "ann").into_future();
+    let (first, second, ()) = tokio::join!(held(false), held(true), stop);
+    assert_eq!((first.status, first.header("connection"), second.status), (200, Some("close"), 200));
+    assert!(gateway.exit().await.success());
+    gateway.line_of(&second).await;
+}
+
+#[tokio::test]
+async fn what_outlasts_the_drain_is_cut() {
+    let gateway = App::start().await.gateway("timeouts: {drain: 200ms}").await;
+    let _open = Raw::websocket(&gateway.address, "").await;
+    gateway.signal(Signal::TERM);
+    assert!(gateway.exit().await.success());
+    gateway.logged("timeouts.drain ran out").await;
+}
+
+#[tokio::test]
+async fn a_drain_under_load_fails_no_request() {
+    let app = App::start().await;
+    let gateway = app.gateway("log: {access: false}").await;
+    let client = async |number: usize| {
+        let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(
+            TcpStream::connect(&gateway.address).await.unwrap(),
+        ))
+        .await
+        .unwrap();
+        tokio::spawn(connection);
+        for sent in 1.. {
+            sender.ready().await.unwrap();
+            let request = http::Request::post(["/", "/slow"][number % 2])
+                .header("host", "a")
+                .body(Empty::<Bytes>::new())
+                .unwrap();
+            let (head, body) = sender.send_request(request).await.unwrap().into_parts();
+            body.collect().await.unwrap();
+            assert_eq!(head.status, 200);
+            if head.headers.contains_key("connection") {
+                return sent;
+            }
+        }
+        0
+    };
+    let stop = async {
+        eventually("the load is on", async || app.received().len() > 300).await;
+        gateway.signal(Signal::TERM);
+    };
+    let (sent, ()) = tokio::join!(join_all((0..16).map(client)), stop);
+    assert_eq!(sent.iter().sum::<usize>(), app.received().len());
+    assert!(gateway.exit().await.success());
+}

@@ -1,0 +1,28 @@
+//! Tests through the real binary, real sockets and real servers. They need `redis-server` and nothing else.
+
+mod support;
+
+mod configuration;
+mod control;
+mod cookies;
+mod drain;
+mod explain;
+mod formats;
+mod jwt;
+mod key_ring;
+mod key_sets;
+mod limits;
+mod links;
+mod promises;
+mod proxy;
+mod redis_faults;
+mod redis_topologies;
+mod refresh;
+mod reload;
+mod routes;
+mod sessions;
+mod sqlite;
+mod store_contract;
+mod streams;
+mod telemetry;
+mod tls;

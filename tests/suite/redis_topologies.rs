@@ -1,0 +1,173 @@
+//! Two gateways on each way of running Redis, while it changes under them.
+
+use crate::support::*;
+
+/// With a cache that never expires, only the pushed invalidation can end a session on the other gateway.
+async fn share_logins_and_logouts(setup: Setup, url: &str, more: &str) {
+    let config = store(url, &format!("cache_ttl: 1h, {more}"));
+    let (a, b) = (setup.start(&config).await, setup.start(&config).await);
+    for (number, (first, second)) in [(&a, &b), (&b, &a)].into_iter().cycle().take(6).enumerate() {
+        let reference = first.login_as("ann").await;
+        assert!(first.knows(&reference).await && second.knows(&reference).await);
+        if number < 2 {
+            first.logout(&reference).await;
+        } else {
+            assert_eq!(first.control("revocations", json!({ "subject": "ann" })).await.json["revoked"], 1);
+        }
+        assert!(!first.knows(&reference).await);
+        eventually("the other gateway hears of it", async || !second.knows(&reference).await).await;
+    }
+}
+
+/// Reads 30 sessions through two gateways during `change`. Each answer is right or a 503, and it all heals.
+async fn survives(
+    config: &str,
+    prepared: impl Future<Output = ()>,
+    change: impl AsyncFnOnce(&Gateway, &Gateway),
+) {
+    let app = App::start().await;
+    let gateways = [app.gateway(config).await, app.gateway(config).await];
+    let mut references = Vec::new();
+    for number in 0..30 {
+        references.push(gateways[0].login(&format!("user {number}")).await);
+    }
+    prepared.await;
+    let read = async |client: usize| {
+        let number = fastrand::usize(..30);
+        let reply = gateways[client % 2].get("/").reference(&references[number]).await;
+        assert!(
+            reply.outcome() == (503, "store_unavailable")
+                || reply.real_token() == Some(&format!("user {number}")),
+            "{reply:?}"
+        );
+        reply.status
+    };
+    under_load(4, read, async {
+        change(&gateways[0], &gateways[1]).await;
+        for gateway in &gateways {
+            eventually("logins work again", async || {
+                gateway.get("/").reply("reftoken-set", "new").await.status == 200
+            })
+            .await;
+        }
+    })
+    .await;
+    let fresh = gateways[0].login("afterwards").await;
+    for reference in references.iter().chain([&fresh]) {
+        assert!(gateways[1].knows(reference).await);
+    }
+}
+
+fn on_sentinels(servers: &Sentinels) -> String {
+    store(&servers.url(), &format!("cache_ttl: 0s, timeout: 2s, sentinel_password: {}", Sentinels::PASSWORD))
+}
+
+async fn is_primary(redis: &Redis) -> bool {
+    // A promotion closes the connections that are open.
+    redis.try_ask::<String>(&["INFO", "replication"]).await.is_ok_and(|info| info.contains("role:master"))
+}
+
+#[tokio::test]
+async fn standalone_over_ipv6_in_another_database() {
+    let redis = Redis::start(&[]).await;
+    share_logins_and_logouts(App::start().await.setup(), &format!("redis://[::1]:{}/3", redis.port), "")
+        .await;
+    assert!(redis.calls("select").await > 0);
+}
+
+#[tokio::test]
+async fn tls_with_a_private_ca_and_the_acl_user_of_the_manual() {
+    let (setup, authority, port) = (App::start().await.setup(), Authority::new(), free_port());
+    let (certificate, key) = authority.issue(2100);
+    setup
+        .file("redis.crt", certificate)
+        .file("redis.key", key)
+        .file("ca.pem", authority.pem())
+        .file("other.pem", Authority::new().pem());
+    let tls = format!(
+        "tls-port {port}\ntls-auth-clients no\ntls-cert-file {:?}\ntls-key-file {:?}",
+        setup.path("redis.crt"),
+        setup.path("redis.key")
+    );
+    let user =
+        include_str!("../../docs/stores.md").lines().find(|line| line.starts_with("user reftoken")).unwrap();
+    let _redis = Redis::start(&[&tls, user, "requirepass"]).await;
+    let url = format!("rediss://127.0.0.1:{port}");
+    share_logins_and_logouts(setup.clone(), &url, "ca: ca.pem, username: reftoken, password: PASSWORD").await;
+
+    for (settings, cause) in [
+        ("ca: ca.pem, username: reftoken, password: wrong", "WRONGPASS"),
+        ("ca: other.pem", "invalid peer certificate"),
+        ("ca: ca.pem", "NOAUTH"),
+    ] {
+        let line = setup.start_unready(&store(&url, settings)).await.logged("waiting for the store").await;
+        assert!(line.contains(cause), "{line}");
+    }
+}
+
+#[tokio::test]
+async fn sentinel_with_one_of_them_down() {
+    let mut servers = Sentinels::start().await;
+    servers.sentinels[0].kill();
+    share_logins_and_logouts(
+        App::start().await.setup(),
+        &servers.url(),
+        &format!("sentinel_password: {}", Sentinels::PASSWORD),
+    )
+    .await;
+}
+
+#[tokio::test]
+async fn cluster() {
+    let cluster = Cluster::start().await;
+    share_logins_and_logouts(App::start().await.setup(), &cluster.url(), "").await;
+}
+
+#[tokio::test]
+async fn the_primary_dies_under_load() {
+    let servers = Sentinels::start().await;
+    survives(&on_sentinels(&servers), servers.replicated(), async |_, _| {
+        servers.primary.signal(rustix::process::Signal::KILL);
+        eventually("the replica takes over", async || is_primary(&servers.replica).await).await;
+    })
+    .await;
+}
+
+/// The old primary goes on answering as one for a while, without the sessions made after the switch.
+#[tokio::test]
+async fn a_planned_failover_under_load_loses_no_later_login() {
+    let servers = Sentinels::start().await;
+    survives(&on_sentinels(&servers), servers.replicated(), async |a, b| {
+        let leader = &servers.sentinels[2];
+        eventually("the failover starts", async || {
+            leader.try_ask::<()>(&["SENTINEL", "FAILOVER", "main"]).await.is_ok()
+        })
+        .await;
+        eventually("the switch is made", async || {
+            leader.ask::<(String, u16)>(&["SENTINEL", "GET-MASTER-ADDR-BY-NAME", "main"]).await.1
+                == servers.replica.port
+        })
+        .await;
+        for _ in 0..10 {
+            assert!(b.knows(&a.login("just after").await).await);
+        }
+        assert_eq!(servers.replica.keys("*:r:*").await.len(), 40);
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn cluster_slots_move_under_load() {
+    let cluster = Cluster::start().await;
+    survives(&store(&cluster.url(), "cache_ttl: 0s"), async {}, async |_, _| {
+        let keys = cluster.0[0].keys("*").await;
+        assert!(!keys.is_empty());
+        for key in keys {
+            if cluster.0[0].keys(&key).await.len() == 1 {
+                cluster.move_slot_of(&key).await;
+            }
+        }
+        assert!(cluster.0[0].keys("*").await.is_empty());
+    })
+    .await;
+}

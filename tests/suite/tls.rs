@@ -1,0 +1,66 @@
+//! TLS from clients and to apps.
+
+use rustls::version::{TLS12, TLS13};
+
+use crate::support::*;
+
+fn with_certificate(app: &App, authority: &Authority) -> Setup {
+    let (setup, (certificate, key)) = (app.setup(), authority.issue(2100));
+    setup.file("tls.crt", certificate).file("tls.key", key.replace('\n', "\r\n"));
+    setup
+}
+
+#[tokio::test]
+async fn both_versions_carry_both_protocols() {
+    let authority = Authority::new();
+    let gateway =
+        with_certificate(&App::start().await, &authority).start("tls: {cert: tls.crt, key: tls.key}").await;
+    for (version, http2) in [(&TLS12, false), (&TLS12, true), (&TLS13, false), (&TLS13, true)] {
+        let reply = gateway.get("/").tls(authority.client(version, None)).http2(http2).await;
+        assert_eq!(reply.saw("x-forwarded-proto"), Some("https"));
+        assert_eq!(gateway.line_of(&reply).await["protocol"], if http2 { "HTTP/2.0" } else { "HTTP/1.1" });
+    }
+    assert!(gateway.get("/").try_send().await.is_err());
+    assert_eq!(gateway.metric("reftoken_tls_certificate_expiry_timestamp_seconds").await, 4_102_444_800.0);
+}
+
+#[tokio::test]
+async fn a_client_ca_admits_only_its_clients_and_a_new_one_ends_their_connections() {
+    let (server, clients, strangers) = (Authority::new(), Authority::new(), Authority::new());
+    let config = "tls: {cert: tls.crt, key: tls.key, client_ca: ca.pem}\ntimeouts: {idle: 1h}";
+    let gateway =
+        with_certificate(&App::start().await, &server).file("ca.pem", clients.pem()).start(config).await;
+    let passes =
+        async |vouching| gateway.get("/").tls(server.client(&TLS13, vouching)).try_send().await.is_ok();
+    assert_eq!(
+        [passes(Some(&clients)).await, passes(Some(&strangers)).await, passes(None).await],
+        [true, false, false]
+    );
+
+    let connector =
+        tokio_rustls::TlsConnector::from(std::sync::Arc::new(server.client(&TLS12, Some(&clients))));
+    let tcp = tokio::net::TcpStream::connect(&gateway.address).await.unwrap();
+    let mut open = connector.connect("localhost".try_into().unwrap(), tcp).await.unwrap();
+    tokio::io::AsyncWriteExt::write_all(&mut open, b"GET / HTTP/1.1\r\nHost: a\r\n\r\n").await.unwrap();
+    gateway.setup.file("ca.pem", strangers.pem());
+    assert!(gateway.reload(config).await);
+    patiently(tokio::io::AsyncReadExt::read_to_end(&mut open, &mut Vec::new())).await.unwrap();
+    assert_eq!([passes(Some(&clients)).await, passes(Some(&strangers)).await], [false, true]);
+}
+
+#[tokio::test]
+async fn an_https_app_is_verified_and_spoken_to_as_it_prefers() {
+    let authority = Authority::new();
+    for (protocols, version) in
+        [(&["h2", "http/1.1"][..], "HTTP/2.0"), (&["http/1.1"], "HTTP/1.1"), (&[], "HTTP/1.1")]
+    {
+        let app = App::listen("127.0.0.1:0", Some(authority.acceptor(protocols))).await;
+        let gateway = app.setup().file("ca.pem", authority.pem()).start("upstream_ca: ca.pem").await;
+        assert_eq!(gateway.get("/").await.field("version"), version);
+        assert!(Raw::websocket(&gateway.address, "").await.1.starts_with("HTTP/1.1 101"));
+
+        let gateway = app.setup().file("ca.pem", Authority::new().pem()).start("upstream_ca: ca.pem").await;
+        assert_eq!(gateway.get("/").await.outcome(), (502, "upstream_unavailable"));
+        gateway.logged("invalid peer certificate").await;
+    }
+}
