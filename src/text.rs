@@ -5,6 +5,13 @@
 pub fn decode(bytes: &[u8]) -> Result<String, String> {
     let text = match bytes {
         [0xFF, 0xFE, 0, 0, ..] | [0, 0, 0xFE, 0xFF, ..] => return Err("is UTF-32; save it as UTF-8".into()),
+        // How the DER of every key and certificate starts.
+        [0x30, 0x81 | 0x82, ..] | [0x30, _, 0x02 | 0x30, 0..=0x1F, ..] => {
+            return Err(
+                "is binary DER; convert it to PEM with `openssl pkey` or `openssl x509` and `-inform DER`"
+                    .into(),
+            );
+        }
         [0xFF, 0xFE, ..] | [1..=0x7F, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
         [0xFE, 0xFF, ..] | [0, 1..=0x7F, ..] => utf16(bytes, u16::from_be_bytes)?,
         _ => String::from_utf8(bytes.to_vec()).map_err(|error| {

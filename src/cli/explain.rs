@@ -9,6 +9,7 @@ use http::request::Parts;
 use http::{HeaderName, HeaderValue, Method, Request, Uri};
 
 use super::{Failure, print};
+use crate::config::Location;
 use crate::gateway::{Explanation, Gateway, Peer};
 use crate::store::{Access, Store};
 use crate::telemetry::mask;
@@ -40,16 +41,15 @@ pub fn run(arguments: Arguments) -> Result<(), Failure> {
     config.log.access = false;
     let (peer, in_memory) = (Peer::new(arguments.from, config.tls.is_some()), !config.store.is_shared());
     let (mut trace, signs) = (Trace::on(), config.signing.is_some());
-    let explanation = crate::server::runtime(1)?.block_on(async {
-        // A SQLite file that is not there yet holds no session, as an empty memory store does.
-        if matches!(&config.store.location, crate::config::Location::Sqlite(path) if !path.exists()) {
-            config.store.location = crate::config::Location::Memory;
-        }
-        let store = Arc::new(Store::open(&config.store, Access::ReadOnly)?);
-        Ok::<_, String>(
-            Gateway::new(config, store, None, Access::ReadOnly).explain(head, &peer, &mut trace).await,
-        )
-    })?;
+    // A SQLite file that is not there yet holds no session, as an empty memory store does.
+    if matches!(&config.store.location, Location::Sqlite(path) if !path.exists()) {
+        config.store.location = Location::Memory;
+    }
+    let runtime = crate::server::runtime(1)?;
+    let _inside = runtime.enter();
+    let store = Arc::new(Store::open(&config.store, Access::ReadOnly)?);
+    let gateway = Gateway::new(config, store, None, Access::ReadOnly);
+    let explanation = runtime.block_on(gateway.explain(head, &peer, &mut trace));
 
     let steps = trace.steps().iter().map(|step| {
         format!("{:<4}  {:<10}  {}", if step.passed { "ok" } else { "FAIL" }, step.name, step.detail)

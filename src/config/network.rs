@@ -147,7 +147,7 @@ impl Checker {
         let key_file = key_file?;
         let server = builder.with_single_cert(chain, key?).map_err(|error| match error {
             rustls::Error::InconsistentKeys(_) => format!("{key_file} is not the key of the first certificate in tls.cert; give a matching pair"),
-            _ => format!("{key_file} cannot be used with tls.cert ({error}); give an RSA, ECDSA or Ed25519 key and its X.509 v3 certificate"),
+            _ => format!("{key_file} cannot be used with tls.cert ({error}); give an RSA (2048 bits or more), ECDSA or Ed25519 key and its X.509 v3 certificate"),
         });
         let mut server = self.problems.take("tls.key", server)?;
         server.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec()];

@@ -4,12 +4,13 @@ use http::request::Parts;
 
 use super::report::Report;
 use super::{Gateway, Peer, refuse};
+use crate::config::Endpoint;
 use crate::rejection::Rejection;
 use crate::trace::Trace;
 
-pub enum Explanation {
+pub enum Explanation<'a> {
     /// The request as the app would get it, and the app. Headers that hold tokens are marked sensitive.
-    Forwarded(Box<Parts>, String),
+    Forwarded(Box<Parts>, &'a Endpoint),
     /// With where a browser would be sent instead, if anywhere.
     Refused(Rejection, Option<String>),
     OwnEndpoint,
@@ -17,7 +18,7 @@ pub enum Explanation {
 
 impl Gateway {
     /// With `trace` on this writes nothing to the store.
-    pub async fn explain(&self, mut head: Parts, peer: &Peer, trace: &mut Trace) -> Explanation {
+    pub async fn explain(&self, mut head: Parts, peer: &Peer, trace: &mut Trace) -> Explanation<'_> {
         let mut report = Report::begin(self, &head, peer);
         let arrival = match self.receive(&mut head, peer, &mut report) {
             Ok(_) if self.own_endpoint(&head).is_some() => return Explanation::OwnEndpoint,
@@ -29,7 +30,7 @@ impl Gateway {
             Err(rejection) => return Explanation::Refused(rejection, None),
         };
         match self.admit(route, &mut head, &arrival, &mut report, trace).await {
-            Ok(_) => Explanation::Forwarded(Box::new(head), self.upstreams[route].endpoint().to_string()),
+            Ok(_) => Explanation::Forwarded(Box::new(head), self.upstreams[route].endpoint()),
             Err(rejection) => {
                 let redirect = refuse::redirect(
                     &self.config.routes.routes[route],

@@ -60,7 +60,7 @@ impl Service for App {
         if let Some((name, value)) = header {
             response
                 .headers_mut()
-                .insert(name, value.try_into().expect("there is no control character in it"));
+                .insert(name, value.into_bytes().try_into().expect("there is no control character in it"));
         }
         response.map(Full::new)
     }

@@ -27,8 +27,9 @@ async function show() {
  */
 async function post(path, body) {
   try {
-    await fetch(path, { method: "POST", body });
+    const response = await fetch(path, { method: "POST", body });
     await show();
+    if (!response.ok) element("status").textContent = `That failed with ${response.status}.`;
   } catch {
     element("status").textContent = "The demo has stopped.";
   }
