@@ -43,6 +43,14 @@ pub fn is_hop_by_hop(name: &str) -> bool {
     )
 }
 
+/// The items of a comma-separated header. One that is not ASCII reads as empty.
+pub fn items(headers: &HeaderMap, name: HeaderName) -> impl DoubleEndedIterator<Item = &str> {
+    let items =
+        headers.get_all(name).into_iter().flat_map(|list| list.as_bytes().split(|byte| *byte == b','));
+    items
+        .map(|item| str::from_utf8(item.trim_ascii()).ok().filter(|item| item.is_ascii()).unwrap_or_default())
+}
+
 /// Removes every value of each header whose name is `unwanted`.
 pub fn remove_where(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
     headers.retain(|name, _| !unwanted(name));

@@ -33,6 +33,7 @@ pub enum Reason {
     ClaimMismatch,
     CrossOrigin,
     MethodNotAllowed,
+    RequestTimeout,
     Internal,
     UpstreamUnavailable,
     TokenTooLarge,
@@ -84,19 +85,19 @@ impl Reason {
     }
 
     /// The refusal as a trailers-only gRPC response, which that protocol sends with status 200.
-    pub fn to_grpc(self) -> Response<Bytes> {
+    pub fn to_grpc(self, content_type: HeaderValue) -> Response<Bytes> {
         let grpc_status = match self.status().as_u16() {
             400 => 3,
             401 => 16,
             403 => 7,
             405 => 12,
-            504 => 4,
+            408 | 504 => 4,
             502 | 503 => 14,
             _ => 13,
         };
         let mut response = Response::new(Bytes::new());
         let headers = response.headers_mut();
-        headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
+        headers.insert(CONTENT_TYPE, content_type);
         headers.insert("grpc-status", HeaderValue::from(grpc_status));
         headers.insert("grpc-message", HeaderValue::from_static(self.code()));
         response
@@ -125,6 +126,7 @@ impl Reason {
             Self::ClaimMismatch => (S::FORBIDDEN, "claim_mismatch", "The credential lacks a required claim."),
             Self::CrossOrigin => (S::FORBIDDEN, "cross_origin", "Another origin may not send this request with cookies."),
             Self::MethodNotAllowed => (S::METHOD_NOT_ALLOWED, "method_not_allowed", "CONNECT is not supported."),
+            Self::RequestTimeout => (S::REQUEST_TIMEOUT, "request_timeout", "The request's body stopped coming."),
             Self::Internal => (S::INTERNAL_SERVER_ERROR, "internal", "The gateway failed to handle the request."),
             Self::UpstreamUnavailable => (S::BAD_GATEWAY, "upstream_unavailable", "The app could not be reached."),
             Self::TokenTooLarge => (S::BAD_GATEWAY, "token_too_large", "The app set a token that is too large."),

@@ -314,6 +314,11 @@ impl Checker {
             Ok(claim.to_owned())
         });
         let client_id = exchange.client_id.as_deref().unwrap_or(name).to_owned();
-        Some(Exchange { claims, scopes, subject_prefix: exchange.subject_prefix.clone(), client_id })
+        Some(Exchange {
+            claims,
+            scopes,
+            subject_prefix: exchange.subject_prefix.clone().unwrap_or_else(|| format!("{name}:")),
+            client_id,
+        })
     }
 }

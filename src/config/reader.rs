@@ -72,7 +72,7 @@ impl<'a, 'p> Reader<'a, 'p> {
         seed.deserialize(self).map_err(|fault| Fault { path: fault.path.or(Some(path)), ..fault })
     }
 
-    /// The entries of a mapping; with `fields`, those of a section, where an empty value is an absent one.
+    /// The entries of a mapping; with `fields`, those of a section.
     fn entries(&self, fields: Option<&[&str]>) -> Result<Entries<'a, 'p>, Fault> {
         let entries = match self.node {
             Node::Map(entries) => Some(entries),
@@ -88,7 +88,11 @@ impl<'a, 'p> Reader<'a, 'p> {
                         .borrow_mut()
                         .unreadable(&reader.path, format!("unknown key; {}", suggest(key, fields)));
                 }
-                Some(_) if *node == Node::Null => {}
+                // What a template leaves of an unset variable. Read as absent, `path:` would open a whole site.
+                Some(_) if *node == Node::Null => self
+                    .problems
+                    .borrow_mut()
+                    .unreadable(&reader.path, "is empty; give a value, or remove the key"),
                 _ => readers.push((key.as_str(), reader)),
             }
         }

@@ -6,7 +6,7 @@ use indexmap::IndexMap;
 use serde_json::Value;
 
 use super::{Auth, Checker, Endpoint, Forward, OWN_ISSUER, Signing, file};
-use crate::routing::{Pattern, Table};
+use crate::routing::{Pattern, Table, Target};
 use crate::text::suggest;
 
 pub struct Routes {
@@ -37,6 +37,20 @@ pub enum Accepted {
 
 /// All that `accept` can name, in its default order.
 type Known<'a> = IndexMap<&'a str, Accepted>;
+
+impl Routes {
+    fn redirects_to_itself(&self, at: usize, host: Option<&str>) -> bool {
+        let target = self.routes[at]
+            .redirect
+            .as_ref()
+            .and_then(|target| target.to_str().ok()?.split(['?', '#']).next());
+        let local = target.filter(|path| path.starts_with('/') && !path.starts_with("//"));
+        local.is_some_and(|path| {
+            self.table.find(Target { host: host.unwrap_or_default(), method: "GET", preflight: None, path })
+                == Ok(Some(at))
+        })
+    }
+}
 
 impl Checker {
     pub(super) fn routes(
@@ -89,7 +103,16 @@ impl Checker {
         let open = file.routes.is_empty() && file.issuers.is_empty();
         let auth = if open { Auth::Optional } else { Auth::Required };
         routes.push(Route { name: "default".into(), auth, accept: usual, ..Route::default() });
-        Routes { table, routes }
+        let routes = Routes { table, routes };
+        for at in (0..file.routes.len())
+            .filter(|at| routes.redirects_to_itself(*at, file.routes[*at].host.as_deref()))
+        {
+            self.problems.add(
+                &format!("routes[{at}].redirect"),
+                "leads back to this route; put a route for it first, with `auth: optional`",
+            );
+        }
+        routes
     }
 
     pub(super) fn scopes(&mut self, path: &str, scopes: &[String]) -> Vec<String> {
@@ -118,14 +141,15 @@ impl Checker {
             "has a query or fragment, which routes never match on; remove it",
         );
         self.ensure(
-            !written.contains(['*', '{']),
+            !written.contains(['*', '{', '<']) && !written.contains("/:"),
             &at("path"),
-            "has a wildcard; remove it, as a path already matches everything below it",
+            "has a wildcard or a parameter; remove it, as a path already matches everything below it",
         );
         let host = route.host.as_deref().map(|host| host.trim_end_matches('.').to_ascii_lowercase());
         let name = host.as_deref().map(|host| host.strip_prefix("*.").unwrap_or(host));
         let valid = name.is_none_or(|name| {
-            !name.contains('*') && name.parse::<Authority>().is_ok_and(|parsed| parsed.host() == name)
+            !name.contains(|c| "*,;|!$&'()+=~".contains(c))
+                && name.parse::<Authority>().is_ok_and(|parsed| parsed.host() == name)
         });
         self.ensure(
             valid,
@@ -134,14 +158,7 @@ impl Checker {
         );
         let methods = route.methods.as_ref().map(|methods| {
             self.ensure(!methods.is_empty(), &at("methods"), "is empty; list some, or remove the key");
-            self.each(&at("methods"), methods, |method| {
-                let parsed = Method::try_from(method.to_ascii_uppercase().as_str())
-                    .ok()
-                    .filter(|parsed| parsed != Method::CONNECT && parsed != "*");
-                parsed.ok_or_else(|| {
-                    format!("`{method}` is not a method that can be routed; write a list like [GET, POST]")
-                })
-            })
+            self.each(&at("methods"), methods, method)
         });
         let path = match written.strip_suffix('/') {
             Some(prefix) if !route.exact && !prefix.is_empty() => prefix,
@@ -197,4 +214,15 @@ impl Checker {
             forward: route.forward,
         }
     }
+}
+
+/// Any word is a method to HTTP, so a slip would make a route that never matches.
+fn method(text: &str) -> Result<Method, String> {
+    const USUAL: [&str; 7] = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"];
+    let word = text.to_ascii_uppercase();
+    let is_word = word.bytes().all(|byte| byte.is_ascii_uppercase() || byte == b'-')
+        && !["ANY", "ALL", "CONNECT"].contains(&word.as_str());
+    let is_slip = USUAL.iter().any(|usual| strsim::damerau_levenshtein(usual, &word) == 1);
+    let parsed = Method::try_from(word.as_str()).ok().filter(|_| is_word && !is_slip);
+    parsed.ok_or_else(|| format!("`{text}` is not a method that can be routed; write a list like [GET, POST], or remove the key for all"))
 }

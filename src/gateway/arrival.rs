@@ -3,15 +3,15 @@
 
 use std::net::IpAddr;
 
-use http::header::{Entry, HOST};
+use http::header::{Entry, FORWARDED, HOST};
 use http::request::Parts;
 use http::uri::Authority;
 use http::{HeaderMap, HeaderValue, Method, Version};
 
 use super::credentials::Presented;
 use super::report::Report;
-use super::{Gateway, origin};
-use crate::names::{X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO, X_REQUEST_ID};
+use super::{Gateway, forwarded, origin};
+use crate::names::{X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO, X_REQUEST_ID, items};
 use crate::proxy::hop::{self, Asked};
 use crate::rejection::{Reason, Rejection};
 use crate::routing::{Ambiguous, Target};
@@ -58,8 +58,13 @@ impl Gateway {
         let mut asked = hop::strip_request(&mut head.headers);
         asked.websocket &= head.method == Method::GET && head.version == Version::HTTP_11;
         let presented = self.places.take(head);
-        self.owned.strip_request(&mut head.headers, self.trusts(peer.address));
-        report.received(head, host.as_ref().ok(), &presented);
+        let via_proxy = self.trusts(peer.address);
+        self.owned.strip_request(&mut head.headers, via_proxy);
+        if via_proxy && head.headers.contains_key(FORWARDED) {
+            forwarded::restate(&mut head.headers);
+        }
+        let client = || forwarded::client(&head.headers, peer.address, |address| self.trusts(address));
+        report.received(head, client, host.as_ref().ok(), &presented);
 
         if head.method == Method::CONNECT {
             return Err(Reason::MethodNotAllowed.because("CONNECT"));
@@ -83,22 +88,24 @@ impl Gateway {
         trace: &mut Trace,
     ) -> Result<usize, Rejection> {
         let routes = &self.config.routes;
-        let host = arrival.host.to_str().unwrap_or_default();
-        let host = host
-            .rsplit_once(':')
-            .filter(|_| !host.ends_with(']'))
-            .map_or(host, |(name, _)| name)
-            .trim_end_matches('.');
-        let target = Target {
-            host,
-            method: head.method.as_str(),
-            preflight: origin::preflight_method(head),
-            path: head.uri.path(),
+        let (method, preflight, path) =
+            (head.method.as_str(), origin::preflight_method(head), head.uri.path());
+        let mut find = |host| {
+            let found = routes.table.find(Target { host: without_port(host), method, preflight, path });
+            found.map_err(|Ambiguous(why)| trace.refuse("route", Reason::AmbiguousPath, why))
         };
-        let found = routes
-            .table
-            .find(target)
-            .map_err(|Ambiguous(why)| trace.refuse("route", Reason::AmbiguousPath, why))?;
+        let found = find(arrival.host.to_str().unwrap_or_default())?;
+        // An app behind a proxy may go by either host, and many proxies pass on a client's own.
+        let mut hosts = items(&head.headers, X_FORWARDED_HOST);
+        for host in [hosts.next(), hosts.next_back()].into_iter().flatten() {
+            if find(host)? != found {
+                return Err(trace.refuse(
+                    "route",
+                    Reason::AmbiguousPath,
+                    "Host and X-Forwarded-Host pick different routes",
+                ));
+            }
+        }
         let at = found.unwrap_or(routes.routes.len() - 1);
         trace.note("route", true, || {
             let place = found.map_or_else(|| "no route matches".into(), |at| format!("routes[{at}]"));
@@ -151,6 +158,13 @@ impl Arrival {
         headers.insert(X_REQUEST_ID, request_id.clone());
         hop::ask(headers, self.asked);
     }
+}
+
+fn without_port(host: &str) -> &str {
+    host.rsplit_once(':')
+        .filter(|_| !host.ends_with(']'))
+        .map_or(host, |(name, _)| name)
+        .trim_end_matches('.')
 }
 
 /// Stricter than a URL's authority, whose user part, escapes and commas apps read in different ways.

@@ -8,7 +8,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::header::CONTENT_LENGTH;
-use http::{HeaderValue, Response};
+use http::request::Parts;
+use http::{HeaderValue, Response, Version};
 use http_body_util::{BodyExt, Limited};
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 
@@ -20,11 +21,21 @@ use crate::proxy::Inbound;
 
 type Polled = Poll<Option<Result<Frame<Bytes>, hyper::Error>>>;
 
+/// How long an HTTP/2 upload that nobody wants is still read.
+const LINGER: Duration = Duration::from_secs(2);
+
 pub struct RequestBody {
-    body: Incoming,
+    /// `None` once it has ended.
+    body: Option<Incoming>,
     owned: Arc<Owned>,
-    tap: Option<Tap>,
+    pub(super) tap: Option<Tap>,
+    is_http2: bool,
+    _in_flight: Option<InFlight>,
 }
+
+/// A request extension: something that the server wants kept for as long as the request's body is.
+#[derive(Clone)]
+pub struct InFlight(pub Arc<dyn Send + Sync>);
 
 pub enum Content {
     Own(Bytes),
@@ -43,8 +54,18 @@ pub struct ResponseBody {
 }
 
 impl RequestBody {
-    pub fn new(body: Incoming, owned: Arc<Owned>, tap: Option<Tap>) -> Self {
-        Self { body, owned, tap }
+    /// `None` for a request with no body.
+    pub fn new(head: &mut Parts, body: Incoming, owned: &Arc<Owned>) -> Option<Box<Self>> {
+        (!body.is_end_stream()).then(|| {
+            let (is_http2, in_flight) = (head.version == Version::HTTP_2, head.extensions.remove());
+            Box::new(Self {
+                body: Some(body),
+                owned: owned.clone(),
+                tap: None,
+                is_http2,
+                _in_flight: in_flight,
+            })
+        })
     }
 }
 
@@ -53,23 +74,39 @@ impl Body for RequestBody {
     type Error = hyper::Error;
 
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
-        let mut polled = ready!(Pin::new(&mut self.body).poll_frame(cx));
+        let Some(body) = &mut self.body else { return Poll::Ready(None) };
+        let mut polled = ready!(Pin::new(body).poll_frame(cx));
         if let Some(Ok(frame)) = &mut polled {
             if let Some(trailers) = frame.trailers_mut() {
                 self.owned.strip_request_trailers(trailers);
             } else if let Some((tap, data)) = self.tap.as_ref().zip(frame.data_ref()) {
                 tap.copy(data);
             }
+        } else {
+            self.body = None;
         }
         Poll::Ready(polled)
     }
 
     fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
+        self.body.as_ref().is_none_or(Incoming::is_end_stream)
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.body.size_hint()
+        self.body.as_ref().map_or_else(|| SizeHint::with_exact(0), Incoming::size_hint)
+    }
+}
+
+impl Drop for RequestBody {
+    /// Dropping an unread body resets its stream, and curl then throws away the refusal that came first.
+    fn drop(&mut self) {
+        if let Some(mut body) = self.body.take().filter(|body| self.is_http2 && !body.is_end_stream())
+            && let Ok(runtime) = tokio::runtime::Handle::try_current()
+        {
+            runtime.spawn(async move {
+                tokio::time::timeout(LINGER, async { while let Some(Ok(_)) = body.frame().await {} }).await
+            });
+        }
     }
 }
 
@@ -77,7 +114,7 @@ impl ResponseBody {
     pub(super) fn finish(
         mut response: Response<Content>,
         mut report: Report,
-        manner: Manner,
+        manner: &Manner,
     ) -> Response<Self> {
         if let (true, Content::Own(bytes)) = (manner.head_only, response.body_mut()) {
             let length = std::mem::take(bytes).len();
@@ -140,7 +177,11 @@ impl Body for ResponseBody {
 }
 
 /// The body of a request that the gateway answers itself, or why it was not read.
-pub async fn read_capped(body: Incoming, limit: usize, patience: Duration) -> Result<Bytes, Unread> {
+pub async fn read_capped(
+    body: impl Body<Error: std::error::Error + Send + Sync + 'static>,
+    limit: usize,
+    patience: Duration,
+) -> Result<Bytes, Unread> {
     if body.size_hint().lower() > limit as u64 {
         return Err(Unread::TooLarge);
     }

@@ -13,7 +13,7 @@ use crate::config::{self, Config, KeySource, OWN_ISSUER, Provider};
 use crate::jwt::{self, Claims, KeySet};
 use crate::proxy::{self, Upstream};
 use crate::session::Sessions;
-use crate::signing::{Ring, Signer, SingleUse};
+use crate::signing::{Links, Ring, Signer};
 use crate::store::{Access, Id, Store};
 use crate::telemetry::metrics::RouteMetrics;
 
@@ -23,7 +23,7 @@ const CLAIMS_CACHED: u64 = 10_000;
 pub struct Gateway {
     pub config: Config,
     pub store: Arc<Store>,
-    pub single_use: SingleUse,
+    pub links: Links,
     pub signer: Option<Signer>,
     pub(super) sessions: Vec<Sessions>,
     pub(super) issuers: Vec<jwt::Issuer>,
@@ -38,7 +38,7 @@ pub struct Gateway {
     pub(super) own_metrics: Arc<RouteMetrics>,
     pub(super) translation_time: Histogram,
     fetchers: HashMap<String, Arc<Fetcher>>,
-    _ring_keeper: Option<AbortOnDropHandle<()>>,
+    ring_keeper: Option<AbortOnDropHandle<()>>,
 }
 
 /// A provider's key set and the task that fetches it.
@@ -57,10 +57,8 @@ impl Gateway {
         });
         let issuers = issuers.collect();
 
-        let single_use = earlier.map_or_else(
-            || SingleUse::new(store.clone()),
-            |earlier| earlier.single_use.moved_to(store.clone()),
-        );
+        let links = earlier
+            .map_or_else(|| Links::new(store.clone()), |earlier| earlier.links.moved_to(store.clone()));
         let signer = config.signing.as_ref().map(|signing| {
             let ring = Ring::new(
                 signing,
@@ -68,7 +66,7 @@ impl Gateway {
                 access,
                 earlier.and_then(|earlier| earlier.signer.as_ref()).map(|signer| &signer.ring),
             );
-            Signer::new(signing, ring, store.clone(), single_use.clone(), config.limits.token_size.0)
+            Signer::new(signing, ring, store.clone(), config.limits.token_size.0)
         });
         let ring_keeper = signer.as_ref().map(|signer| tokio::spawn(signer.ring.clone().keep()));
 
@@ -89,12 +87,17 @@ impl Gateway {
             own_metrics: Arc::new(RouteMetrics::new("reftoken")),
             translation_time: histogram!("reftoken_translation_duration_seconds"),
             fetchers,
-            _ring_keeper: ring_keeper.map(AbortOnDropHandle::new),
+            ring_keeper: ring_keeper.map(AbortOnDropHandle::new),
             config,
             store,
-            single_use,
+            links,
             signer,
         }
+    }
+
+    /// A request in flight can keep a replaced gateway for long, and its settings must not act on the ring.
+    pub fn stop_rotating(&self) {
+        self.ring_keeper.iter().for_each(AbortOnDropHandle::abort);
     }
 
     /// The configured issuers and then `self`, in the order that routes count them.

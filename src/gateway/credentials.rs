@@ -20,6 +20,8 @@ pub struct Places {
     by_issuer: Vec<Vec<usize>>,
     /// Whether JWTs are checked at all, in which case no unchecked one may pass.
     checks_tokens: bool,
+    /// The places of `Authorization`: for a session rule, and for the issuers.
+    authorization: (Option<usize>, Option<usize>),
     reads_queries: bool,
 }
 
@@ -66,7 +68,18 @@ impl Places {
         let sources = config.issuers.iter().map(|issuer| &issuer.token_from).chain(&own);
         let by_issuer: Vec<_> = sources.map(|sources| sources.iter().map(&mut position).collect()).collect();
         let reads_queries = places.iter().any(|(source, _)| matches!(source, TokenSource::Query(_)));
-        Self { checks_tokens: !by_issuer.is_empty(), places, by_issuer, reads_queries }
+        let authorization = |for_issuers| {
+            places.iter().position(|(source, reader)| {
+                *source == TokenSource::Header(AUTHORIZATION) && (*reader == Reader::Issuers) == for_issuers
+            })
+        };
+        Self {
+            checks_tokens: !by_issuer.is_empty(),
+            authorization: (authorization(false), authorization(true)),
+            places,
+            by_issuer,
+            reads_queries,
+        }
     }
 
     pub fn take(&self, head: &mut Parts) -> Presented {
@@ -115,17 +128,14 @@ impl Places {
             return;
         }
         let value = entry.get().as_bytes();
-        let readers =
-            self.places.iter().enumerate().filter(
-                |(_, (source, _))| matches!(source, TokenSource::Header(name) if name == AUTHORIZATION),
-            );
         // Where a rule and the issuers both read it, a dot tells a JWT from a reference.
-        let place =
-            readers.max_by_key(|(_, (_, reader))| (*reader == Reader::Issuers) == value.contains(&b'.'));
+        let (for_rule, for_issuers) = self.authorization;
+        let place = if value.contains(&b'.') { for_issuers.or(for_rule) } else { for_rule.or(for_issuers) };
         match (place, after_bearer(value)) {
-            (Some((place, _)), Some(start)) => self.add(place, entry.remove(), start, presented),
+            (Some(place), Some(start)) => self.add(place, entry.remove(), start, presented),
             // Apps read this header loosely: whatever one could take for a bearer token must go.
             _ if self.checks_tokens && could_pass_for_bearer(value) => drop(entry.remove()),
+            _ if for_rule.is_some() && could_be_reference(value) => drop(entry.remove()),
             _ => {}
         }
     }
@@ -235,5 +245,17 @@ fn could_pass_for_bearer(value: &[u8]) -> bool {
     value.get(7..).is_some_and(looks_like_jwt)
         || words.any(|word| {
             word.get(..6).is_some_and(|start| start.eq_ignore_ascii_case(b"bearer")) || looks_like_jwt(word)
+        })
+}
+
+/// A client that leaves out `Bearer`, or writes another word for it, must not hand the app its reference.
+fn could_be_reference(value: &[u8]) -> bool {
+    let mut words = value.rsplit(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
+    let is_base64url = words
+        .next()
+        .is_some_and(|last| last.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(byte)));
+    is_base64url
+        && !words.any(|scheme| {
+            ["basic", "negotiate", "ntlm"].iter().any(|known| scheme.eq_ignore_ascii_case(known.as_bytes()))
         })
 }

@@ -4,7 +4,6 @@ use bytes::Bytes;
 use http::header::AUTHORIZATION;
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Request};
-use hyper::body::{Body, Incoming};
 use hyper::upgrade::OnUpgrade;
 
 use super::Gateway;
@@ -14,7 +13,7 @@ use super::identify::{Caller, Held, Identity};
 use super::report::Report;
 use crate::clock::Millis;
 use crate::config::{Accepted, Forward, Route};
-use crate::jwt::{self, Claims};
+use crate::jwt::Claims;
 use crate::names::REFTOKEN_ERROR;
 use crate::proxy::Outbound;
 use crate::rejection::{Reason, Rejection};
@@ -57,24 +56,6 @@ impl Gateway {
         Ok(())
     }
 
-    /// The request for the app, and the client's side of a WebSocket if it asks for one.
-    pub(super) fn outbound(
-        &self,
-        mut head: Parts,
-        body: Incoming,
-        arrival: &Arrival,
-        report: &mut Report,
-    ) -> (Request<Outbound>, Option<OnUpgrade>) {
-        let upgrade = if arrival.asked.websocket { head.extensions.remove() } else { None };
-        let body = match body.is_end_stream() {
-            true => Outbound::empty(),
-            false => {
-                Outbound::new(RequestBody::new(body, self.owned.clone(), report.tap_request(&head.headers)))
-            }
-        };
-        (Request::from_parts(head, body), upgrade)
-    }
-
     fn add_real_token(&self, headers: &mut HeaderMap, held: &Held) -> Result<(), Rejection> {
         let (name, token) = (&self.sessions[held.rule].rule.real_header, &held.session.record.payload);
         let value = if name == AUTHORIZATION { with_scheme(token) } else { header_value(token.clone()) };
@@ -91,11 +72,26 @@ impl Gateway {
                 claims,
             },
             Identity::Token { issuer, verified, credential } => {
-                let id = verified.id.unwrap_or_else(|| jwt::token_id(credential.token()));
+                let id = verified.id(credential.token());
                 Bearer { id, source: self.name_of(Accepted::Issuer(*issuer)), subject: None, claims }
             }
         }
     }
+}
+
+/// The request for the app, and the client's side of a WebSocket if it asks for one.
+pub fn outbound(
+    mut head: Parts,
+    body: Option<Box<RequestBody>>,
+    arrival: &Arrival,
+    report: &mut Report,
+) -> (Request<Outbound>, Option<OnUpgrade>) {
+    let upgrade = if arrival.asked.websocket { head.extensions.remove() } else { None };
+    let body = body.map_or_else(Outbound::empty, |mut body| {
+        body.tap = report.tap_request(&head.headers);
+        Outbound::new(Box::into_pin(body))
+    });
+    (Request::from_parts(head, body), upgrade)
 }
 
 pub fn with_scheme(token: &[u8]) -> Result<HeaderValue, Rejection> {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::sleep;
 
 use super::identify::{Caller, Identity};
 use super::{Current, Gateway};
@@ -13,7 +13,10 @@ use crate::jwt;
 use crate::rejection::Rejection;
 use crate::trace::Trace;
 
-const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
+const SHORTEST_PAUSE: Duration = Duration::from_millis(50);
+const PAUSE_WITHOUT_CACHE: Duration = Duration::from_secs(1);
+/// One failed check may be a hiccup. After two, the credential may have ended unseen.
+const MAX_UNANSWERED: usize = 2;
 
 /// A credential by the name of its rule or issuer, which a reload keeps while it moves positions.
 struct Strand {
@@ -23,7 +26,7 @@ struct Strand {
 }
 
 impl Gateway {
-    /// Completes when a credential of the caller's has ended, or could not be confirmed for `cache_ttl`.
+    /// Completes when a credential of the caller's has ended, or cannot be confirmed.
     pub(super) fn lifeline(&self, current: &Current, caller: &Caller) -> Option<BoxFuture<'static, ()>> {
         let sessions = caller.sessions().map(|held| (Accepted::Session(held.rule), &held.credential));
         let token = match &caller.identity {
@@ -63,30 +66,20 @@ impl Gateway {
 }
 
 async fn watch(current: Current, strands: Vec<Strand>) {
-    let mut confirmed_at = Instant::now();
-    loop {
-        let (cache_ttl, timeout) = {
-            let store = &current.load().config.store;
-            (store.cache_ttl, store.timeout)
-        };
-        // A pause and a cached answer's age add up, and together must stay within `cache_ttl`.
-        let max_age = cache_ttl / 3;
-        sleep(max_age.max(SHORTEST_PAUSE)).await;
-        let deadline = (confirmed_at + cache_ttl - max_age / 2).max(confirmed_at + SHORTEST_PAUSE + timeout);
-        let (gateway, asked_at) = (current.load_full(), Instant::now());
-        let all_hold = async {
-            for strand in &strands {
-                if !gateway.holds(strand, max_age).await? {
-                    return Ok(false);
-                }
+    let mut unanswered = 0;
+    while unanswered < MAX_UNANSWERED {
+        // A cached answer's age and the pauses add up, and together must stay within `cache_ttl`.
+        let max_age = current.load().config.store.cache_ttl / 4;
+        sleep(if max_age.is_zero() { PAUSE_WITHOUT_CACHE } else { max_age.max(SHORTEST_PAUSE) }).await;
+        let gateway = current.load_full();
+        let mut answered = true;
+        for strand in &strands {
+            match gateway.holds(strand, max_age).await {
+                Ok(true) => {}
+                Err(outage) if !outage.reason.is_unauthenticated() => answered = false,
+                Ok(false) | Err(_) => return,
             }
-            Ok::<_, Rejection>(true)
-        };
-        match timeout_at(deadline, all_hold).await {
-            Ok(Ok(true)) => confirmed_at = asked_at,
-            Ok(Err(outage)) if !outage.reason.is_unauthenticated() && Instant::now() + max_age < deadline => {
-            }
-            _ => return,
         }
+        unanswered = if answered { 0 } else { unanswered + 1 };
     }
 }

@@ -7,6 +7,7 @@ mod build;
 mod credentials;
 mod explain;
 mod forward;
+mod forwarded;
 mod identify;
 mod lifeline;
 mod oauth;
@@ -17,6 +18,7 @@ mod report;
 mod respond;
 
 use std::panic::AssertUnwindSafe;
+use std::pin::pin;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
@@ -26,16 +28,16 @@ use http::{Request, Response};
 use hyper::body::Incoming;
 
 pub use arrival::Peer;
-pub use body::{ResponseBody, Unread, read_capped};
+pub use body::{InFlight, ResponseBody, Unread, read_capped};
 pub use build::Gateway;
 pub use credentials::after_bearer;
 pub use explain::Explanation;
 
-use crate::clock::{self, Millis};
+use crate::clock;
 use crate::rejection::{Reason, Rejection};
 use crate::trace::Trace;
 use arrival::Arrival;
-use body::Content;
+use body::{Content, RequestBody};
 use identify::Caller;
 use report::Report;
 
@@ -44,12 +46,13 @@ pub type Current = Arc<ArcSwap<Gateway>>;
 
 pub async fn handle(current: &Current, peer: &Peer, request: Request<Incoming>) -> Response<ResponseBody> {
     let gateway = current.load_full();
-    let (head, body) = request.into_parts();
+    let (mut head, body) = request.into_parts();
+    let body = RequestBody::new(&mut head, body, &gateway.owned);
     let mut report = Report::begin(&gateway, &head, peer);
     let manner = refuse::Manner::of(&head);
-    let outcome = contain_panic(gateway.serve(current, peer, head, body, &mut report)).await;
+    let outcome = contain_panic(pin!(gateway.serve(current, peer, head, body, &mut report))).await;
     let response = outcome.unwrap_or_else(|rejection| manner.refuse(rejection, &mut report));
-    ResponseBody::finish(response, report, manner)
+    ResponseBody::finish(response, report, &manner)
 }
 
 impl Gateway {
@@ -58,7 +61,7 @@ impl Gateway {
         current: &Current,
         peer: &Peer,
         mut head: Parts,
-        body: Incoming,
+        body: Option<Box<RequestBody>>,
         report: &mut Report,
     ) -> Result<Response<Content>, Rejection> {
         let arrival = self.receive(&mut head, peer, report)?;
@@ -75,14 +78,14 @@ impl Gateway {
             }
         };
 
-        let (request, upgrade) = self.outbound(head, body, &arrival, report);
+        let (request, upgrade) = forward::outbound(head, body, &arrival, report);
         report.pause();
         let response = self.upstreams[route].send(request).await?;
 
         let (mut head, body) = response.into_parts();
         let upgrade = respond::agreed_upgrade(&mut head, upgrade);
         self.obey(&mut head.headers, &arrival.presented, &caller, report).await?;
-        self.relay(head, body, upgrade?, || self.lifeline(current, &caller))
+        Ok(self.relay(head, body, upgrade?, || self.lifeline(current, &caller)))
     }
 
     /// Decides whether the request may pass, and if so gives `head` what the app is to see.
@@ -94,7 +97,7 @@ impl Gateway {
         report: &mut Report,
         trace: &mut Trace,
     ) -> Result<Caller, Rejection> {
-        let (route, now): (_, Millis) = (&self.config.routes.routes[route], clock::now());
+        let (route, now) = (&self.config.routes.routes[route], clock::now());
         let caller = self.identify(route, head, arrival, now, trace).await?;
         report.identified(self, &caller);
         let claims = self.claims(route, &caller);

@@ -1,17 +1,17 @@
 //! The public endpoints that come with `signing`: keys, discovery, refresh, exchange and revocation.
 
-use std::collections::HashMap;
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use http::header::{self, CACHE_CONTROL, CONTENT_TYPE, ETAG, IF_NONE_MATCH};
 use http::request::Parts;
 use http::{HeaderValue, Method, Response, StatusCode};
-use hyper::body::Incoming;
+use indexmap::IndexSet;
 use serde_json::{Value, json};
 
 use super::Gateway;
-use super::body::{Content, Unread, read_capped};
+use super::body::{Content, RequestBody, Unread, read_capped};
 use super::report::Report;
 use crate::clock;
 use crate::jwt;
@@ -25,6 +25,8 @@ const TOKEN: &str = "/.reftoken/token";
 const REVOKE: &str = "/.reftoken/revoke";
 const EXCHANGE: &str = "urn:ietf:params:oauth:grant-type:token-exchange";
 const TOKEN_TYPE: &str = "urn:ietf:params:oauth:token-type:";
+/// The parameters that may be repeated (RFC 8693, 2.1).
+const TARGETS: [&str; 2] = ["audience", "resource"];
 /// What a form may hold beside its token.
 const FORM_ALLOWANCE: usize = 8 << 10;
 
@@ -46,7 +48,7 @@ struct Failure {
     detail: Option<String>,
 }
 
-struct Form(HashMap<String, String>);
+struct Form(Vec<(String, String)>);
 
 impl Gateway {
     /// An issuer with a path is served with and without it, since a proxy in front may cut it off.
@@ -86,7 +88,7 @@ impl Gateway {
         signer: &Signer,
         endpoint: Endpoint,
         head: &Parts,
-        body: Incoming,
+        body: Option<Box<RequestBody>>,
     ) -> Result<Response<Bytes>, Failure> {
         let cacheable = |mut response: Response<Bytes>| {
             let lifetime = format!("public, max-age={}", signer.ring.cache_time().as_secs());
@@ -127,8 +129,9 @@ impl Gateway {
     }
 
     async fn grant(&self, signer: &Signer, form: &Form) -> Result<Value, Failure> {
-        let scopes: Option<Vec<_>> =
-            form.get("scope").map(|scope| scope.split_ascii_whitespace().map(str::to_owned).collect());
+        let scopes: Option<Vec<_>> = form.get("scope").map(|scope| {
+            scope.split_ascii_whitespace().map(str::to_owned).collect::<IndexSet<_>>().into_iter().collect()
+        });
         match form.require("grant_type")? {
             "refresh_token" => Ok(signer
                 .refresh(form.require("refresh_token")?, form.get("client_id"), scopes.as_deref())
@@ -172,11 +175,7 @@ impl Gateway {
             ));
         }
         let ours = [&signer.settings.audience, &signer.settings.issuer];
-        if ["audience", "resource"]
-            .iter()
-            .filter_map(|name| form.get(name))
-            .any(|target| !ours.iter().any(|our| *our == target))
-        {
+        if form.0.iter().any(|(name, target)| TARGETS.contains(&name.as_str()) && !ours.contains(&target)) {
             return Err(Failure::new("invalid_target", "tokens are issued for one audience only"));
         }
         let trading: Vec<_> = self
@@ -211,7 +210,7 @@ impl Gateway {
         })
     }
 
-    async fn read_form(&self, head: &Parts, body: Incoming) -> Result<Form, Failure> {
+    async fn read_form(&self, head: &Parts, body: Option<Box<RequestBody>>) -> Result<Form, Failure> {
         let kind = head.headers.get(CONTENT_TYPE).and_then(|kind| kind.to_str().ok()?.split(';').next());
         if !kind.is_some_and(|kind| kind.trim().eq_ignore_ascii_case("application/x-www-form-urlencoded")) {
             return Err(Failure::new(
@@ -219,6 +218,7 @@ impl Gateway {
                 "the body must be application/x-www-form-urlencoded",
             ));
         }
+        let Some(body) = body else { return Ok(Form(Vec::new())) };
         let body = read_capped(
             body,
             self.config.limits.token_size.0 + FORM_ALLOWANCE,
@@ -232,13 +232,12 @@ impl Gateway {
             },
             Unread::Incomplete => Failure::new("invalid_request", "the body did not arrive whole"),
         })?;
-        let mut form = HashMap::new();
         // A parameter with no value counts as omitted (RFC 6749, 3.2).
-        for (name, value) in form_urlencoded::parse(&body).into_owned().filter(|(_, value)| !value.is_empty())
-        {
-            if form.insert(name, value).is_some() {
-                return Err(Failure::new("invalid_request", "a parameter is given twice"));
-            }
+        let form: Vec<_> =
+            form_urlencoded::parse(&body).into_owned().filter(|(_, value)| !value.is_empty()).collect();
+        let mut seen = HashSet::new();
+        if !form.iter().all(|(name, _)| TARGETS.contains(&name.as_str()) || seen.insert(name)) {
+            return Err(Failure::new("invalid_request", "a parameter is given twice"));
         }
         Ok(Form(form))
     }
@@ -248,7 +247,7 @@ pub async fn answer(
     gateway: Arc<Gateway>,
     endpoint: Endpoint,
     head: Parts,
-    body: Incoming,
+    body: Option<Box<RequestBody>>,
     report: &mut Report,
 ) -> Result<Response<Content>, Rejection> {
     report.routed(&gateway.own_metrics);
@@ -278,14 +277,9 @@ pub async fn answer(
 
 async fn key_set(signer: &Signer, head: &Parts) -> Result<Response<Bytes>, Failure> {
     let ring = signer.ring.view().await?;
-    let mut held = head
-        .headers
-        .get_all(IF_NONE_MATCH)
-        .iter()
-        .filter_map(|tags| tags.to_str().ok())
-        .flat_map(|tags| tags.split(','));
+    let mut held = crate::names::items(&head.headers, IF_NONE_MATCH);
     let mut response = Response::new(Bytes::new());
-    if held.any(|tag| tag.trim() == "*" || ring.etag == tag.trim().trim_start_matches("W/")) {
+    if held.any(|tag| tag == "*" || ring.etag == tag.trim_start_matches("W/")) {
         *response.status_mut() = StatusCode::NOT_MODIFIED;
     } else {
         *response.body_mut() = ring.jwks.clone();
@@ -297,7 +291,7 @@ async fn key_set(signer: &Signer, head: &Parts) -> Result<Response<Bytes>, Failu
 
 impl Form {
     fn get(&self, name: &str) -> Option<&str> {
-        self.0.get(name).map(String::as_str)
+        self.0.iter().find(|(given, _)| given == name).map(|(_, value)| value.as_str())
     }
 
     fn require(&self, name: &'static str) -> Result<&str, Failure> {

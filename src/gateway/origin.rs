@@ -5,7 +5,7 @@ use http::request::Parts;
 use http::{HeaderName, HeaderValue, Method};
 
 use super::arrival::Arrival;
-use crate::names::{X_FORWARDED_HOST, X_FORWARDED_PROTO};
+use crate::names::{X_FORWARDED_HOST, X_FORWARDED_PROTO, items};
 use crate::rejection::{Reason, Rejection};
 use crate::trace::Trace;
 
@@ -33,7 +33,7 @@ pub fn check(
         |name: &HeaderName| head.headers.get(name).map(|value: &HeaderValue| value.to_str().unwrap_or("?"));
     let (site, origin) = (text(&SEC_FETCH_SITE), text(&ORIGIN));
     // Only a trusted proxy's are left by now.
-    let forwarded = |name| text(&name).and_then(|list| list.split(',').next()).map(str::trim);
+    let forwarded = |name| items(&head.headers, name).next();
     let host = forwarded(X_FORWARDED_HOST).unwrap_or(arrival.host.to_str().unwrap_or_default());
     let https = forwarded(X_FORWARDED_PROTO).map_or(arrival.tls, |scheme| matches!(scheme, "https" | "wss"));
     let same_origin = match (site, origin) {

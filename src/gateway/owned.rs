@@ -1,15 +1,18 @@
 //! The headers that only the gateway may set or see.
 
-use http::header::{AUTHORIZATION, COOKIE};
-use http::{HeaderMap, HeaderName};
+use http::header::{AUTHORIZATION, COOKIE, VARY};
+use http::{HeaderMap, HeaderName, HeaderValue};
+use indexmap::IndexSet;
 
 use crate::config::{Config, TokenSource};
-use crate::names::{self, alike, is_forwarding, starts_alike};
+use crate::names::{self, alike, is_forwarding, items, starts_alike};
 
 /// Configured names, beyond `Reftoken-*`.
 pub struct Owned {
     in_requests: Vec<HeaderName>,
     in_responses: Vec<HeaderName>,
+    /// The headers in which clients send credentials, as a `Vary` value.
+    carriers: HeaderValue,
 }
 
 impl Owned {
@@ -23,6 +26,9 @@ impl Owned {
         for source in config.issuers.iter().flat_map(|issuer| &issuer.token_from) {
             carriers.extend(if let TokenSource::Header(name) = source { Some(name.clone()) } else { None });
         }
+        let listed: IndexSet<_> =
+            [&AUTHORIZATION, &COOKIE].into_iter().chain(&carriers).map(HeaderName::as_str).collect();
+        let vary = HeaderValue::try_from(Vec::from_iter(listed).join(", ")).expect("names fit a header");
         // `Authorization` has other schemes, which are the app's unless a real token goes there.
         carriers.retain(|name| name != AUTHORIZATION);
         in_responses.retain(|name| !has_our_prefix(name.as_str()));
@@ -34,7 +40,7 @@ impl Owned {
             .filter(|name| !has_our_prefix(name.as_str()))
             .cloned()
             .collect();
-        Self { in_requests, in_responses }
+        Self { in_requests, in_responses, carriers: vary }
     }
 
     /// A trusted proxy's forwarding headers stay, but only in their usual spelling: it may have
@@ -59,6 +65,15 @@ impl Owned {
         is_among(name.as_str(), &self.in_responses)
     }
 
+    /// A cache in front never sees the headers that the gateway sets. Where the app's response
+    /// varies by one of those, it varies by what the client sent in its place.
+    pub fn translate_vary(&self, headers: &mut HeaderMap) {
+        if items(headers, VARY).any(|name| is_among(name, &self.in_requests) || alike(name, "authorization"))
+        {
+            headers.append(VARY, self.carriers.clone());
+        }
+    }
+
     pub fn strip_response(&self, headers: &mut HeaderMap) {
         names::remove_where(headers, |name| self.is_in_response(name));
     }
@@ -74,7 +89,6 @@ fn has_our_prefix(name: &str) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use http::HeaderValue;
     use proptest::prelude::*;
 
     use super::*;
@@ -90,7 +104,7 @@ mod tests {
             let spelling = separators.iter().fold(words.to_owned(), |name, separator| name.replacen(' ', separator, 1));
             let other = format!("a{spelling}");
             let mut headers: HeaderMap = [&spelling, &other].map(|name| (name.parse().unwrap(), HeaderValue::from(1))).into_iter().collect();
-            Owned { in_requests: vec![HeaderName::from_static("x-user")], in_responses: Vec::new() }.strip_request(&mut headers, false);
+            Owned { in_requests: vec![HeaderName::from_static("x-user")], in_responses: Vec::new(), carriers: 0.into() }.strip_request(&mut headers, false);
             prop_assert_eq!(headers.keys().map(HeaderName::as_str).collect::<Vec<_>>(), [other.to_lowercase()]);
         }
     }

@@ -11,28 +11,25 @@ use crate::config::Route;
 use crate::rejection::Rejection;
 
 /// What must be remembered of a request to answer it after its head has gone to the app.
-#[derive(Clone, Copy)]
 pub struct Manner {
-    grpc: bool,
+    /// The content type, if it is one of gRPC's.
+    grpc: Option<HeaderValue>,
     pub head_only: bool,
 }
 
 impl Manner {
     pub fn of(head: &Parts) -> Self {
-        let content_type = || head.headers.get(CONTENT_TYPE).map_or(&[][..], HeaderValue::as_bytes);
-        Self {
-            grpc: head.method == Method::POST && content_type().starts_with(b"application/grpc"),
-            head_only: head.method == Method::HEAD,
-        }
+        let content_type = if head.method == Method::POST { head.headers.get(CONTENT_TYPE) } else { None };
+        let grpc = content_type.filter(|kind| kind.as_bytes().starts_with(b"application/grpc")).cloned();
+        Self { grpc, head_only: head.method == Method::HEAD }
     }
 
-    pub fn refuse(self, rejection: Rejection, report: &mut Report) -> Response<Content> {
+    pub fn refuse(&self, rejection: Rejection, report: &mut Report) -> Response<Content> {
         let reason = rejection.reason;
         report.refused(rejection, reason.status());
-        let response = if self.grpc {
-            reason.to_grpc()
-        } else {
-            reason.to_problem(report.id().to_str().unwrap_or_default())
+        let response = match &self.grpc {
+            Some(content_type) => reason.to_grpc(content_type.clone()),
+            None => reason.to_problem(report.id().to_str().unwrap_or_default()),
         };
         response.map(Content::Own)
     }

@@ -16,7 +16,7 @@ use super::credentials::Presented;
 use super::identify::{Caller, Identity};
 use super::{Gateway, Peer};
 use crate::config::Accepted;
-use crate::names::{X_FORWARDED_FOR, X_REQUEST_ID};
+use crate::names::X_REQUEST_ID;
 use crate::rejection::{Rejection, with_causes};
 use crate::telemetry::access::Line;
 use crate::telemetry::mask;
@@ -72,7 +72,7 @@ impl Report {
         };
         let entry = gateway.config.log.access.then(|| {
             Box::new(Entry {
-                client: client_address(gateway, &head.headers, peer.address),
+                client: peer.address,
                 method: head.method.clone(),
                 version: head.version,
                 uri: Uri::default(),
@@ -106,9 +106,15 @@ impl Report {
     }
 
     /// Takes the target only now that a query token is out of it.
-    pub fn received(&mut self, head: &Parts, host: Option<&HeaderValue>, presented: &Presented) {
+    pub fn received(
+        &mut self,
+        head: &Parts,
+        client: impl FnOnce() -> IpAddr,
+        host: Option<&HeaderValue>,
+        presented: &Presented,
+    ) {
         if let Some(entry) = &mut self.entry {
-            (entry.uri, entry.host) = (head.uri.clone(), host.cloned());
+            (entry.uri, entry.client, entry.host) = (head.uri.clone(), client(), host.cloned());
             // Anything shorter is no credential, and masking it would let a client blank out its line.
             entry.hidden.extend(
                 presented
@@ -223,7 +229,7 @@ impl Drop for Report {
         self.pause();
         self.route.record(status, duration);
         self.translation_time.record(self.own_time);
-        let Some(entry) = &self.entry else { return };
+        let Some(entry) = self.entry.take() else { return };
 
         let mut line = Line::begin(if status >= 500 { Level::WARN } else { Level::INFO });
         line.field("request_id", self.id.to_str().unwrap_or_default());
@@ -251,10 +257,17 @@ impl Drop for Report {
                 .as_ref()
                 .map(|agent| entry.safe(&String::from_utf8_lossy(agent.as_bytes())).into_owned()),
         );
-        for (name, tap) in [("request_body", &entry.request_body), ("response_body", &entry.response_body)] {
-            line.optional(name, tap.as_ref().map(|tap| mask::body(&tap.0.lock(), &entry.hidden)));
+        if entry.body_cap == 0 {
+            return line.finish();
         }
-        line.finish();
+        line.finish_later(move |line| {
+            for (name, tap) in
+                [("request_body", &entry.request_body), ("response_body", &entry.response_body)]
+            {
+                let kept = tap.as_ref().map(|tap| tap.0.lock().clone());
+                line.optional(name, kept.map(|kept| mask::body(&kept, &entry.hidden)));
+            }
+        });
     }
 }
 
@@ -301,17 +314,4 @@ fn new_id() -> HeaderValue {
     hex::encode_to_slice(fastrand::u128(..).to_ne_bytes(), &mut digits)
         .expect("there are two digits for each byte");
     HeaderValue::from_bytes(&digits).expect("digits fit a header")
-}
-
-/// The nearest hop that is not a trusted proxy.
-fn client_address(gateway: &Gateway, headers: &HeaderMap, peer: IpAddr) -> IpAddr {
-    let lists = headers.get_all(X_FORWARDED_FOR).iter().rev().map(|list| list.to_str().unwrap_or_default());
-    let mut hops = lists.flat_map(|list| list.rsplit(',')).map_while(|hop| hop.trim().parse().ok());
-    let mut client = peer;
-    while gateway.trusts(client)
-        && let Some(hop) = hops.next()
-    {
-        client = hop;
-    }
-    client
 }

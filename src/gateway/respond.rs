@@ -7,6 +7,7 @@ use http::header::{AUTHORIZATION, CACHE_CONTROL, CONTENT_TYPE, EXPIRES, SET_COOK
 use http::response::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, Version};
 use hyper::upgrade::OnUpgrade;
+use indexmap::IndexSet;
 
 use super::Gateway;
 use super::body::Content;
@@ -22,6 +23,7 @@ use crate::proxy::{Inbound, hop, websocket};
 use crate::rejection::{Reason, Rejection};
 use crate::session::Sessions;
 use crate::store::{self, CACHED, Owner};
+use crate::text;
 
 /// What the app asked of one rule.
 struct Orders {
@@ -71,6 +73,10 @@ impl Gateway {
             self.log_out(&orders, presented, caller).await?;
             for (sessions, orders) in self.sessions.iter().zip(&orders) {
                 self.log_in(sessions, orders, headers, report).await?;
+                let expired = sessions
+                    .set_cookie("", Duration::ZERO)
+                    .filter(|_| orders.logout && orders.in_cookie.is_none());
+                expired.into_iter().for_each(|cookie| _ = headers.append(SET_COOKIE, cookie));
             }
             if orders.iter().any(|orders| orders.logout || orders.real_tokens().next().is_some()) {
                 forbid_caching(headers);
@@ -88,8 +94,9 @@ impl Gateway {
         body: Inbound,
         upgrade: Option<[OnUpgrade; 2]>,
         lifeline: impl FnOnce() -> Option<BoxFuture<'static, ()>>,
-    ) -> Result<Response<Content>, Rejection> {
+    ) -> Response<Content> {
         head.version = Version::HTTP_11;
+        self.owned.translate_vary(&mut head.headers);
         if let Some([client, app]) = upgrade {
             websocket::announce(&mut head.headers);
             tokio::spawn(websocket::tunnel(
@@ -97,7 +104,7 @@ impl Gateway {
                 app,
                 lifeline().unwrap_or_else(|| Box::pin(std::future::pending())),
             ));
-            return Ok(Response::from_parts(head, Content::Own(bytes::Bytes::new())));
+            return Response::from_parts(head, Content::Own(bytes::Bytes::new()));
         }
         let content_type =
             head.headers.get(CONTENT_TYPE).and_then(|value| value.as_bytes().first_chunk::<17>());
@@ -106,32 +113,27 @@ impl Gateway {
         } else {
             None
         };
-        Ok(Response::from_parts(head, Content::App { body, owned: self.owned.clone(), cut }))
+        Response::from_parts(head, Content::App { body, owned: self.owned.clone(), cut })
     }
 
     /// Works from the references that were presented, so it holds on routes that never read them.
     async fn log_out(&self, orders: &[Orders], presented: &Presented, caller: &Caller) -> store::Result<()> {
-        let (mut ids, mut subjects) = (Vec::new(), Vec::new());
+        let (mut ids, mut subjects) = (Vec::new(), IndexSet::new());
         for (rule, (sessions, orders)) in
             self.sessions.iter().zip(orders).enumerate().filter(|(_, (_, orders))| orders.logout)
         {
-            for credential in presented.references(rule) {
-                let Some(session) = sessions.find(credential.token(), CACHED, clock::now()).await? else {
-                    continue;
-                };
-                subjects.extend(
-                    session.record.subject.as_deref().filter(|_| orders.everywhere).map(str::to_owned),
-                );
-                ids.push((rule, session.id));
+            // By id, so that a record which does not open here is removed too.
+            ids.extend(presented.references(rule).map(|credential| (rule, sessions.id(credential.token()))));
+            if orders.everywhere {
+                for credential in presented.references(rule) {
+                    let session = sessions.find(credential.token(), CACHED, clock::now()).await?;
+                    subjects.extend(
+                        session.and_then(|session| session.record.subject.as_deref().map(str::to_owned)),
+                    );
+                }
+                subjects.extend(orders.subject.clone().into_iter().chain(self.own_subject(caller)));
             }
         }
-        for orders in orders.iter().filter(|orders| orders.everywhere) {
-            // With no session to say whose, the app's word counts, or else that of a token of ours.
-            if subjects.is_empty() {
-                subjects.extend(orders.subject.clone().or_else(|| self.own_subject(caller)));
-            }
-        }
-        subjects.dedup();
         // A task of its own, so that a client who hangs up cannot leave it half done. The subject
         // goes first: after a failure, the session that names it is still there for a second try.
         let (store, ended) = (self.store.clone(), ids.iter().map(|(_, id)| *id).collect::<Vec<_>>());
@@ -141,8 +143,10 @@ impl Gateway {
             }
             store.remove(&ended).await
         });
-        work.await.map_err(|panic| store::Error::Unavailable(panic.to_string()))??;
-        ids.iter().for_each(|(rule, _)| self.sessions[*rule].logged_out.increment(1));
+        let removed = work.await.map_err(|panic| store::Error::Unavailable(panic.to_string()))??;
+        for (rule, _) in ids.iter().filter(|(_, id)| removed.iter().any(|(gone, _)| gone == id)) {
+            self.sessions[*rule].logged_out.increment(1);
+        }
         Ok(())
     }
 
@@ -177,11 +181,9 @@ impl Gateway {
             };
             headers.insert(&carrier.place, sensitive(value?));
         }
-        let cookie = match &orders.in_cookie {
-            Some(token) => sessions.set_cookie(&mint(token).await?, ttl),
-            None => sessions.set_cookie("", Duration::ZERO).filter(|_| orders.logout),
-        };
-        if let Some(cookie) = cookie {
+        if let Some(token) = &orders.in_cookie
+            && let Some(cookie) = sessions.set_cookie(&mint(token).await?, ttl)
+        {
             headers.append(SET_COOKIE, sensitive(cookie));
         }
         Ok(())
@@ -202,7 +204,7 @@ impl Orders {
             in_header: rule.header.as_ref().and_then(|header| last(&header.set_by)),
             in_cookie: rule.cookie.as_ref().and_then(|cookie| last(&cookie.set_by)),
             ttl: headers.get_all(&rule.ttl_header).iter().next_back().cloned(),
-            subject: last(&rule.subject_header).map(|value| read_text(value.as_bytes())),
+            subject: last(&rule.subject_header).map(|value| text::of_header(value.as_bytes()).into_owned()),
             logout: headers.contains_key(&rule.logout_header),
             everywhere: headers
                 .get_all(&rule.logout_header)
@@ -235,11 +237,6 @@ impl Orders {
             rule.ttl
         })
     }
-}
-
-/// UTF-8, or else Latin-1, in which Python, Node and Java write a header's text.
-fn read_text(bytes: &[u8]) -> String {
-    str::from_utf8(bytes).map_or_else(|_| bytes.iter().copied().map(char::from).collect(), str::to_owned)
 }
 
 /// CDNs have headers of their own that outrank `Cache-Control`.

@@ -1,20 +1,24 @@
 //! What an identity says about itself.
 
-use std::sync::OnceLock;
+use std::borrow::Cow;
+use std::collections::HashMap;
+use std::hash::Hash;
+use std::sync::{LazyLock, OnceLock};
 use std::time::Duration;
 
 use foldhash::fast::RandomState;
 use http::{HeaderName, HeaderValue};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use regex_lite::{Captures, Regex};
+use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
 use crate::crypto::decode_any;
-use crate::store::Id;
 
 const ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
 const ESCAPED_IN_ARRAY: &AsciiSet = &ESCAPED.add(b',');
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Claims {
     pub object: Map<String, Value>,
     /// The length of the JSON.
@@ -24,20 +28,27 @@ pub struct Claims {
 
 impl Claims {
     pub fn from_json(json: &[u8]) -> Option<Self> {
-        serde_json::from_slice(json).ok().map(|object| Self {
-            object,
-            size: json.len(),
-            headers: OnceLock::new(),
-        })
+        let mut object: Map<_, _> = serde_json::from_slice(json).ok()?;
+        // An id too long for 64 bits would be rounded, and two users would become one.
+        if let Some(subject) = object.get_mut("sub").filter(|subject| subject.is_f64()) {
+            *subject =
+                serde_json::from_slice::<HashMap<String, &RawValue>>(json).ok()?.get("sub")?.get().into();
+        }
+        Some(Self { object, size: json.len(), headers: OnceLock::new() })
     }
 
     /// The claims of a JSON object or a JWT, unchecked since the app set it. Other text has none.
     pub fn of_real_token(token: &[u8]) -> Self {
-        let in_jwt = || match str::from_utf8(token).ok()?.split('.').collect::<Vec<_>>()[..] {
-            [_, payload, _] => Self::from_json(&decode_any(payload)?),
+        let text = crate::text::of_header(token);
+        let in_jwt = || match text.split('.').collect::<Vec<_>>()[..] {
+            [_, payload, _] => String::from_utf8(decode_any(payload)?).ok(),
             _ => None,
         };
-        Self::from_json(token).or_else(in_jwt).unwrap_or_default()
+        let json = if text.starts_with('{') { Some(text.to_string()) } else { in_jwt() };
+        let parse = |json: String| {
+            Self::from_json(json.as_bytes()).or_else(|| Self::from_json(mend_surrogates(&json).as_bytes()))
+        };
+        json.and_then(parse).unwrap_or_default()
     }
 
     /// A claim by its whole name, or by a JSON Pointer when `name` starts with `/`.
@@ -88,10 +99,10 @@ impl Claims {
 
 /// A cache of values made from tokens. One whose `size` is large takes the place of several, so that
 /// `entries` bounds the memory too.
-pub fn bounded_cache<V: Clone + Send + Sync + 'static>(
+pub fn bounded_cache<K: Hash + Eq + Send + Sync + 'static, V: Clone + Send + Sync + 'static>(
     entries: u64,
     size: fn(&V) -> usize,
-) -> moka::sync::Cache<Id, V, RandomState> {
+) -> moka::sync::Cache<K, V, RandomState> {
     moka::sync::Cache::builder()
         .max_capacity(entries)
         .weigher(move |_, value| 1 + (size(value) / 2048) as u32)
@@ -99,6 +110,17 @@ pub fn bounded_cache<V: Clone + Send + Sync + 'static>(
         .eviction_policy(moka::policy::EvictionPolicy::lru())
         .time_to_live(Duration::from_secs(3600))
         .build_with_hasher(RandomState::default())
+}
+
+/// JavaScript writes half a pair where a name was cut inside an emoji. That must not cost the
+/// session its subject, by which it is revoked.
+fn mend_surrogates(json: &str) -> Cow<'_, str> {
+    static ESCAPES: LazyLock<Regex> = LazyLock::new(|| {
+        Regex::new(r"(?i)(\\ud[89ab]..\\ud[c-f]..)|\\ud[89a-f]..|(\\.)").expect("the pattern is valid")
+    });
+    ESCAPES.replace_all(json, |found: &Captures| {
+        found.get(1).or(found.get(2)).map_or("\u{FFFD}", |whole| whole.as_str()).to_owned()
+    })
 }
 
 fn header_value(value: &Value) -> HeaderValue {

@@ -36,6 +36,8 @@ pub async fn keep_fetched(issuer: String, provider: Provider, set: Arc<KeySet>) 
         let pause = match fetched.unwrap_or_else(|_| Err(format!("no answer within {FETCH_TIMEOUT:?}"))) {
             Ok((keys, fresh_for)) => {
                 successes.increment(1);
+                // An unready gateway gets no request that would ask for a refresh.
+                let fresh_for = if keys.is_empty() { fresh_for.min(provider.cooldown) } else { fresh_for };
                 set.publish(keys, clock::now() + millis(fresh_for + provider.max_stale));
                 set.end_refresh(Ok(()));
                 retry = FIRST_RETRY;
@@ -192,14 +194,11 @@ impl Fetcher<'_> {
 
 /// Zero if the response may not be kept.
 fn max_age(headers: &HeaderMap) -> Option<Duration> {
-    let directives = headers
-        .get_all(CACHE_CONTROL)
-        .iter()
-        .filter_map(|value| value.to_str().ok())
-        .flat_map(|value| value.split(','));
-    let ages = directives.filter_map(|directive| match directive.trim().to_ascii_lowercase().as_str() {
-        "no-store" | "no-cache" => Some(0),
-        other => other.strip_prefix("max-age=")?.trim_matches('"').parse().ok(),
+    let ages = crate::names::items(headers, CACHE_CONTROL).filter_map(|directive| {
+        match directive.to_ascii_lowercase().as_str() {
+            "no-store" | "no-cache" => Some(0),
+            other => other.strip_prefix("max-age=")?.trim_matches('"').parse().ok(),
+        }
     });
     ages.min().map(Duration::from_secs)
 }

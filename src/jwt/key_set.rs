@@ -108,9 +108,9 @@ impl KeySet {
         let may_be_new = |refusal: &Rejection| {
             token.kid.is_none() || matches!(refusal.reason, Reason::KeyUnknown | Reason::KeysUnavailable)
         };
+        let before = self.version(now);
         match self.try_keys(token, algorithm, now) {
             Err(refusal) if self.cooldown.is_some() && may_be_new(&refusal) => {
-                let before = self.version(now);
                 // While the provider is down, nobody can say that the key is not one of theirs.
                 let refreshed = self.refresh().await;
                 match refreshed {
@@ -157,13 +157,13 @@ impl KeySet {
             if last_demand.zip(self.cooldown).is_none_or(|(at, cooldown)| at.elapsed() >= cooldown) {
                 *last_demand = Some(Instant::now());
                 // A refresh under way may have missed a new key, but will do when there are none at all.
-                let joins = |progress: &Progress| {
-                    self.keys.load().is_none() && (progress.begun > progress.ended || progress.begun == 0)
-                };
+                let has_keys = self.keys.load().is_some();
                 self.progress.send_modify(|progress| {
-                    progress.demanded = if joins(progress) { progress.ended + 1 } else { progress.begun + 1 };
-                    if !joins(progress) {
+                    if has_keys || (progress.begun > 0 && progress.begun == progress.ended) {
+                        progress.demanded = progress.begun + 1;
                         self.demand.notify_one();
+                    } else {
+                        progress.demanded = progress.ended + 1;
                     }
                 });
             }

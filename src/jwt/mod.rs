@@ -6,7 +6,7 @@ mod key_set;
 mod token;
 mod validity;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use foldhash::fast::RandomState;
 
@@ -24,19 +24,21 @@ use crate::telemetry::metrics::CacheMetrics;
 use crate::trace::Trace;
 use validity::Validity;
 
+type Verdicts = moka::sync::Cache<Box<[u8]>, Arc<Verified>, RandomState>;
+
 /// One issuer under one configuration. The cache goes with it, so no verdict outlives its settings.
 pub struct Issuer {
     pub name: String,
     pub keys: Arc<KeySet>,
     rules: TokenRules,
-    cache: Option<moka::sync::Cache<Id, Arc<Verified>, RandomState>>,
+    /// By the token itself, which is quicker to compare than to hash with SHA-256.
+    cache: Option<Verdicts>,
     metrics: CacheMetrics,
 }
 
 pub struct Verified {
     pub claims: Claims,
-    /// The token's key in caches, if one was needed.
-    pub id: Option<Id>,
+    id: OnceLock<Id>,
     /// The header's `typ` is that of an RFC 9068 access token.
     pub is_access_token: bool,
     validity: Validity,
@@ -56,28 +58,24 @@ impl Issuer {
         &self.rules.issuers
     }
 
-    pub fn has_cache(&self) -> bool {
-        self.cache.is_some()
-    }
-
-    /// The earlier verdict on the token with this id, while it is unexpired and its keys are unchanged.
-    pub fn cached(&self, id: Id, now: Millis) -> Option<Arc<Verified>> {
-        let verified = self.cache.as_ref()?.get(&id)?;
+    /// The earlier verdict on this token, while it is unexpired and its keys are unchanged.
+    fn cached(&self, text: &[u8], now: Millis) -> Option<Arc<Verified>> {
+        let verified = self.cache.as_ref()?.get(text)?;
         let holds = now < verified.validity.expires_at
             && self.keys.version(now) == Some(verified.keys_version)
             && verified.validity.check(&self.rules, now, &mut Trace::off()).is_ok();
         holds.then_some(verified).inspect(|_| self.metrics.hits.increment(1))
     }
 
-    /// Checks a token whose `iss` chose this issuer. With an `id`, a pass is cached under it.
-    pub async fn verify(
+    /// Checks a token whose `iss` chose this issuer.
+    async fn verify(
         &self,
-        token: Token<'_>,
-        id: Option<Id>,
+        token: &Token<'_>,
+        claims: Claims,
         now: Millis,
         trace: &mut Trace,
     ) -> Result<Arc<Verified>, Rejection> {
-        let cache = self.cache.as_ref().zip(id).inspect(|_| self.metrics.misses.increment(1));
+        let cache = self.cache.as_ref().inspect(|_| self.metrics.misses.increment(1));
         let allowed =
             Algorithm::parse(&token.algorithm).filter(|algorithm| self.rules.algorithms.contains(algorithm));
         let describe =
@@ -88,7 +86,7 @@ impl Issuer {
 
         let keys_version = self
             .keys
-            .verify(&token, algorithm, now)
+            .verify(token, algorithm, now)
             .await
             .map_err(|refusal| trace.refuse("signature", refusal.reason, refusal.detail))?;
         trace.note("signature", true, || {
@@ -99,13 +97,12 @@ impl Issuer {
             )
         });
 
-        let validity = Validity::read(&token.claims)
-            .map_err(|why| trace.refuse("times", Reason::TokenMalformed, why))?;
+        let validity =
+            Validity::read(&claims).map_err(|why| trace.refuse("times", Reason::TokenMalformed, why))?;
         validity.check(&self.rules, now, trace)?;
         if let Some(audiences) = &self.rules.audiences {
-            let received = token.claims.get(&self.rules.audience_claim);
-            let matches = token
-                .claims
+            let received = claims.get(&self.rules.audience_claim);
+            let matches = claims
                 .values(&self.rules.audience_claim)
                 .any(|value| audiences.iter().any(|audience| value == audience));
             trace.check("audience", matches, Reason::AudienceMismatch, || {
@@ -117,20 +114,25 @@ impl Issuer {
             })?;
         }
         let verified = Arc::new(Verified {
-            claims: token.claims,
-            id,
+            claims,
+            id: OnceLock::new(),
             is_access_token: token.is_access_token,
             validity,
             keys_version,
         });
-        if let Some((cache, id)) = cache {
-            cache.insert(id, verified.clone());
+        if let Some(cache) = cache {
+            cache.insert(token.text.into(), verified.clone());
         }
         Ok(verified)
     }
 }
 
 impl Verified {
+    /// A hash of `text`, the token that this is the verdict on.
+    pub fn id(&self, text: &[u8]) -> Id {
+        *self.id.get_or_init(|| Id::of("jwt", text))
+    }
+
     /// When the token stops being accepted, leeway aside.
     pub fn expires_at(&self) -> Millis {
         self.validity.expires_at
@@ -144,18 +146,15 @@ pub async fn verify_among<'a, L: Copy>(
     now: Millis,
     trace: &mut Trace,
 ) -> Result<(L, Arc<Verified>), Rejection> {
-    let id = issuers.clone().any(|(_, issuer)| issuer.has_cache()).then(|| token_id(text));
-    if let Some(hit) =
-        id.and_then(|id| issuers.clone().find_map(|(label, issuer)| Some((label, issuer.cached(id, now)?))))
-    {
+    if let Some(hit) = issuers.clone().find_map(|(label, issuer)| Some((label, issuer.cached(text, now)?))) {
         return Ok(hit);
     }
     // Boxed so that a cached token's request does not carry this state.
     Box::pin(async move {
-        let mut token =
-            Some(Token::parse(text).map_err(|why| trace.refuse("form", Reason::TokenMalformed, why))?);
-        let received = token.as_ref().and_then(|token| token.claims.get("iss")).cloned().unwrap_or_default();
-        let is_named = |issuer: &Issuer| issuer.names().iter().any(|name| received == *name);
+        let (token, claims) =
+            Token::parse(text).map_err(|why| trace.refuse("form", Reason::TokenMalformed, why))?;
+        let received = claims.get("iss").unwrap_or_default();
+        let is_named = |issuer: &Issuer| issuer.names().iter().any(|name| received == name);
         let any_named = issuers.clone().any(|(_, issuer)| is_named(issuer));
         let candidates: Vec<_> = issuers
             .clone()
@@ -168,21 +167,18 @@ pub async fn verify_among<'a, L: Copy>(
             )
         })?;
         // Entries may share an `iss` and differ in audience or keys. An outage of one outranks a refusal.
-        let mut refusal: Option<Rejection> = None;
-        for (label, issuer) in candidates {
-            let Some(token) = token.take().or_else(|| Token::parse(text).ok()) else { break };
-            match issuer.verify(token, id, now, trace).await {
-                Ok(verified) => return Ok((label, verified)),
-                Err(next) if refusal.is_none() || !next.reason.is_unauthenticated() => refusal = Some(next),
-                Err(_) => {}
+        let mut refusals = Vec::new();
+        for ((label, issuer), claims) in candidates.iter().zip(std::iter::repeat_n(claims, candidates.len()))
+        {
+            match issuer.verify(&token, claims, now, trace).await {
+                Ok(verified) => return Ok((*label, verified)),
+                Err(refusal) => refusals.push(refusal),
             }
         }
-        Err(refusal.expect("there was a candidate"))
+        Err(refusals
+            .into_iter()
+            .min_by_key(|refusal| refusal.reason.is_unauthenticated())
+            .expect("there was a candidate"))
     })
     .await
-}
-
-/// A token's key in caches.
-pub fn token_id(text: &[u8]) -> Id {
-    Id::of("jwt", text)
 }

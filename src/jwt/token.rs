@@ -11,14 +11,14 @@ pub struct Token<'a> {
     pub algorithm: String,
     pub kid: Option<String>,
     pub is_access_token: bool,
-    pub claims: Claims,
+    pub text: &'a [u8],
     pub signed: &'a str,
     pub signature: &'a str,
 }
 
 impl<'a> Token<'a> {
     /// No error quotes the token. `jku`, `x5u`, `x5c` and `jwk` in the header are never looked at.
-    pub fn parse(text: &'a [u8]) -> Result<Self, &'static str> {
+    pub fn parse(text: &'a [u8]) -> Result<(Self, Claims), &'static str> {
         let parts = str::from_utf8(text).ok().and_then(|text| {
             let (signed, signature) = text.rsplit_once('.')?;
             let (header, payload) = signed.split_once('.').filter(|(_, payload)| !payload.contains('.'))?;
@@ -32,14 +32,19 @@ impl<'a> Token<'a> {
             return Err("the header lists critical extensions, and none is supported");
         }
         let claims = decode(payload).and_then(|json| Claims::from_json(&json));
-        Ok(Self {
-            algorithm: header["alg"].as_str().ok_or("the header has no alg")?.to_owned(),
-            kid: jwk::kid_of(&header),
-            is_access_token: header["typ"] == "at+jwt",
-            claims: claims.ok_or("the payload is not a base64url JSON object, nested less than 128 deep")?,
-            signed,
-            signature,
-        })
+        let claims = claims.ok_or("the payload is not a base64url JSON object, nested less than 128 deep")?;
+        let algorithm = header["alg"].as_str().ok_or("the header has no alg")?.to_owned();
+        Ok((
+            Self {
+                algorithm,
+                kid: jwk::kid_of(&header),
+                is_access_token: header["typ"] == "at+jwt",
+                text,
+                signed,
+                signature,
+            },
+            claims,
+        ))
     }
 }
 

@@ -2,29 +2,39 @@
 
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 use std::time::Instant;
 
 use bytes::Bytes;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use parking_lot::Mutex;
 
+use super::link::Link;
 use super::pool::Lease;
 
+type Source = Pin<Box<dyn Body<Data = Bytes, Error = hyper::Error> + Send + Sync>>;
 type Polled = Poll<Option<Result<Frame<Bytes>, hyper::Error>>>;
 
 /// A request's body. Most have none, which costs no allocation.
 pub struct Outbound(Option<Upload>);
 
 struct Upload {
-    body: Pin<Box<dyn Body<Data = Bytes, Error = hyper::Error> + Send + Sync>>,
-    moved_at: Arc<Mutex<Instant>>,
+    body: Source,
+    progress: Arc<Mutex<Progress>>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Progress {
+    /// When a frame last passed.
+    pub moved_at: Instant,
+    /// The app would take more, and the client has not sent it.
+    pub awaits_client: bool,
 }
 
 /// A response's body, which holds its connection until it is dropped.
 pub struct Inbound {
     body: Incoming,
-    _lease: Lease,
+    lease: Lease,
 }
 
 impl Outbound {
@@ -32,13 +42,16 @@ impl Outbound {
         Self(None)
     }
 
-    pub fn new(body: impl Body<Data = Bytes, Error = hyper::Error> + Send + Sync + 'static) -> Self {
-        Self(Some(Upload { body: Box::pin(body), moved_at: Arc::new(Mutex::new(Instant::now())) }))
+    pub fn new(body: Source) -> Self {
+        Self(Some(Upload {
+            body,
+            progress: Arc::new(Mutex::new(Progress { moved_at: Instant::now(), awaits_client: false })),
+        }))
     }
 
-    /// When a frame last passed.
-    pub(super) fn progress(&self) -> Option<Arc<Mutex<Instant>>> {
-        self.0.as_ref().map(|upload| upload.moved_at.clone())
+    /// The body holds the only other reference, until it has been sent.
+    pub(super) fn progress(&self) -> Option<Arc<Mutex<Progress>>> {
+        self.0.as_ref().map(|upload| upload.progress.clone())
     }
 }
 
@@ -48,9 +61,13 @@ impl Body for Outbound {
 
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
         let Some(upload) = &mut self.0 else { return Poll::Ready(None) };
-        let frame = ready!(upload.body.as_mut().poll_frame(cx));
-        *upload.moved_at.lock() = Instant::now();
-        Poll::Ready(frame)
+        let frame = upload.body.as_mut().poll_frame(cx);
+        let mut progress = upload.progress.lock();
+        progress.awaits_client = frame.is_pending();
+        if frame.is_ready() {
+            progress.moved_at = Instant::now();
+        }
+        frame
     }
 
     fn is_end_stream(&self) -> bool {
@@ -64,7 +81,7 @@ impl Body for Outbound {
 
 impl Inbound {
     pub(super) fn new(body: Incoming, lease: Lease) -> Self {
-        Self { body, _lease: lease }
+        Self { body, lease }
     }
 
     pub fn body(&self) -> &Incoming {
@@ -72,6 +89,14 @@ impl Inbound {
     }
 
     pub fn poll_frame(&mut self, cx: &mut Context<'_>) -> Polled {
-        Pin::new(&mut self.body).poll_frame(cx)
+        let mut next_frame = |cx: &mut Context<'_>| Pin::new(&mut self.body).poll_frame(cx);
+        match self.lease.link() {
+            Some(link) => link.poll(cx, next_frame),
+            None => next_frame(cx),
+        }
+    }
+
+    pub(super) fn detach(&mut self) {
+        self.lease.link().into_iter().for_each(Link::detach);
     }
 }

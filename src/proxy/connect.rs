@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use hyper::client::conn::{http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use rustls::pki_types::ServerName;
@@ -10,6 +11,8 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpStream, UnixStream};
 use tokio_rustls::TlsConnector;
 
+use super::Socket;
+use super::link::Link;
 use super::pool::{MAX_STREAMS, Sender};
 use crate::config::{Config, Endpoint, Transport};
 use crate::crypto::trust::{self, Authority};
@@ -64,40 +67,62 @@ impl Connector {
 
     async fn open(&self, needs_http1: bool) -> Result<Sender, Error> {
         let (transport, host, port) = match &self.endpoint {
-            Endpoint::Unix(path) => return self.handshake(UnixStream::connect(path).await?, false).await,
+            Endpoint::Unix(path) => {
+                return self.http1(Socket::to_app(UnixStream::connect(path).await?), true).await;
+            }
             Endpoint::Tcp { transport, host, port } => (*transport, host, *port),
         };
         let stream = TcpStream::connect((host.as_str(), port)).await?;
         stream.set_nodelay(true)?;
+        let stream = Socket::to_app(stream);
+        // A connection opened for an upgrade is not kept where it could draw gRPC away from HTTP/2.
         let Some(tls) = &self.tls else {
-            return self.handshake(stream, transport == Transport::H2c && !needs_http1).await;
+            let is_h2c = transport == Transport::H2c;
+            return if is_h2c && !needs_http1 {
+                self.http2(stream).await
+            } else {
+                self.http1(stream, !is_h2c).await
+            };
         };
         let offered =
             [&b"h2"[..], b"http/1.1"].into_iter().skip(needs_http1.into()).map(<[u8]>::to_vec).collect();
         let stream = tls.with_alpn(offered).connect(ServerName::try_from(host.clone())?, stream).await?;
-        let http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
-        self.handshake(stream, http2).await
+        if stream.get_ref().1.alpn_protocol() == Some(b"h2") {
+            self.http2(stream).await
+        } else {
+            self.http1(stream, !needs_http1).await
+        }
     }
 
-    /// A connection's errors reach the request that is using it, so its task has none to report.
-    async fn handshake(
+    /// A connection's errors reach the request that is using it, so its driver has none to report.
+    async fn http1(
         &self,
         stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-        http2: bool,
+        reusable: bool,
     ) -> Result<Sender, Error> {
-        let (stream, head_size) = (TokioIo::new(stream), self.settings.head_size);
-        if http2 {
-            let (sender, connection) = http2::Builder::new(TokioExecutor::new())
-                .max_header_list_size(head_size as u32)
-                .initial_stream_window_size(STREAM_WINDOW)
-                .initial_connection_window_size(STREAM_WINDOW * MAX_STREAMS as u32)
-                .handshake(stream)
-                .await?;
-            tokio::spawn(connection);
-            return Ok(Sender::Http2(sender, Arc::new(())));
-        }
-        let (sender, connection) = http1::Builder::new().max_buf_size(head_size).handshake(stream).await?;
-        tokio::spawn(connection.with_upgrades());
-        Ok(Sender::Http1(sender))
+        let (sender, connection) = http1::Builder::new()
+            .max_buf_size(self.settings.head_size)
+            .handshake(TokioIo::new(stream))
+            .await?;
+        let reusable = reusable && !self.settings.idle.is_zero();
+        Ok(Sender::Http1(Box::new(Link::new(
+            sender,
+            Box::pin(connection.with_upgrades().map(drop)),
+            reusable,
+        ))))
+    }
+
+    async fn http2(
+        &self,
+        stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    ) -> Result<Sender, Error> {
+        let (sender, connection) = http2::Builder::new(TokioExecutor::new())
+            .max_header_list_size(self.settings.head_size as u32)
+            .initial_stream_window_size(STREAM_WINDOW)
+            .initial_connection_window_size(STREAM_WINDOW * MAX_STREAMS as u32)
+            .handshake(TokioIo::new(stream))
+            .await?;
+        tokio::spawn(connection);
+        Ok(Sender::Http2(sender, Arc::new(())))
     }
 }

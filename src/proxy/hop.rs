@@ -3,7 +3,7 @@
 use http::header::{CONNECTION, CONTENT_LENGTH, EXPECT, TE, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use crate::names;
+use crate::names::{self, items};
 
 /// What a request's hop-by-hop headers asked for.
 #[derive(Clone, Copy, Default)]
@@ -24,7 +24,7 @@ pub fn strip_request(headers: &mut HeaderMap) -> Asked {
             && lists(headers, http::header::UPGRADE, "websocket"),
         trailers: lists(headers, TE, "trailers"),
         unknown_coding: items(headers, TRANSFER_ENCODING)
-            .any(|coding| !coding.eq_ignore_ascii_case(b"chunked")),
+            .any(|coding| !coding.eq_ignore_ascii_case("chunked")),
     };
     // Our own server answers it, once the request is admitted and its body is wanted.
     headers.remove(EXPECT);
@@ -33,16 +33,23 @@ pub fn strip_request(headers: &mut HeaderMap) -> Asked {
 }
 
 pub fn strip(headers: &mut HeaderMap) {
+    let (mut chunked, mut named) = (false, Vec::new());
+    headers.retain(|name, value| {
+        chunked |= name == TRANSFER_ENCODING;
+        if name == CONNECTION && value != "keep-alive" {
+            named.extend(
+                value
+                    .as_bytes()
+                    .split(|byte| *byte == b',')
+                    .filter_map(|item| HeaderName::from_bytes(item.trim_ascii()).ok()),
+            );
+        }
+        !names::is_hop_by_hop(name.as_str())
+    });
     // A message with both has the length that its chunks say.
-    if headers.contains_key(TRANSFER_ENCODING) {
-        headers.remove(CONTENT_LENGTH);
-    }
-    let named = items(headers, CONNECTION).filter(|item| !item.eq_ignore_ascii_case(b"keep-alive"));
-    for name in named.filter_map(|item| HeaderName::from_bytes(item).ok()).collect::<Vec<_>>() {
+    for name in named.into_iter().chain(chunked.then_some(CONTENT_LENGTH)) {
         headers.remove(name);
     }
-    headers.remove(CONNECTION);
-    names::remove_where(headers, |name| names::is_hop_by_hop(name.as_str()));
 }
 
 /// Asks the next hop for what the client asked of us.
@@ -56,13 +63,5 @@ pub fn ask(headers: &mut HeaderMap, asked: Asked) {
 }
 
 pub(super) fn lists(headers: &HeaderMap, name: HeaderName, wanted: &str) -> bool {
-    items(headers, name).any(|item| item.eq_ignore_ascii_case(wanted.as_bytes()))
-}
-
-fn items(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &[u8]> {
-    headers
-        .get_all(name)
-        .into_iter()
-        .flat_map(|value| value.as_bytes().split(|byte| *byte == b','))
-        .map(<[u8]>::trim_ascii)
+    items(headers, name).any(|item| item.eq_ignore_ascii_case(wanted))
 }

@@ -3,19 +3,24 @@
 mod body;
 mod connect;
 pub mod hop;
+mod link;
 mod pool;
+mod socket;
 pub mod websocket;
 
+use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use http::header::{CONTENT_LENGTH, HOST, TRANSFER_ENCODING, UPGRADE};
 use http::uri::{PathAndQuery, Scheme};
-use http::{HeaderValue, Request, Response, Uri, Version};
+use http::{HeaderValue, Request, Response, StatusCode, Uri, Version};
 use hyper::body::Body;
 
 pub use body::{Inbound, Outbound};
 pub use connect::Settings;
+pub use socket::Socket;
 
 use crate::config::{Endpoint, Transport};
 use crate::rejection::{Reason, Rejection, with_causes};
@@ -31,7 +36,7 @@ pub struct Upstream {
 struct Failure {
     error: hyper::Error,
     /// The request, if none of it was sent.
-    unsent: Option<Request<Outbound>>,
+    unsent: Option<Box<Request<Outbound>>>,
 }
 
 impl Upstream {
@@ -50,20 +55,31 @@ impl Upstream {
     /// Sends a request that has a `Host` and no hop-by-hop headers of the client's.
     pub async fn send(&self, request: Request<Outbound>) -> Result<Response<Inbound>, Rejection> {
         let progress = request.body().progress();
-        let mut exchange = std::pin::pin!(self.exchange(request));
+        let mut exchange = pin!(self.exchange(request));
         let limit = self.settings().response;
         let mut wait = limit;
         loop {
             if let Ok(outcome) = tokio::time::timeout(wait, &mut exchange).await {
-                return outcome;
+                let mut response = outcome?;
+                let is_uploading = progress.is_some_and(|progress| Arc::strong_count(&progress) > 1);
+                if is_uploading || response.status() == StatusCode::SWITCHING_PROTOCOLS {
+                    response.body_mut().detach();
+                }
+                return Ok(response);
             }
-            // An upload that is still moving is not a slow app.
-            wait = progress
-                .as_ref()
-                .map_or(Duration::ZERO, |progress| limit.saturating_sub(progress.lock().elapsed()));
+            // An upload that is still moving is not a slow app, and one that the client stalls is not either.
+            let progress = progress.as_ref().map(|progress| *progress.lock());
+            wait =
+                progress.map_or(Duration::ZERO, |progress| limit.saturating_sub(progress.moved_at.elapsed()));
             if wait.is_zero() {
-                return Err(Reason::UpstreamTimeout
-                    .because(format!("{}: no progress and no response for {limit:?}", self.endpoint())));
+                let reason = if progress.is_some_and(|progress| progress.awaits_client) {
+                    Reason::RequestTimeout
+                } else {
+                    Reason::UpstreamTimeout
+                };
+                return Err(
+                    reason.because(format!("{}: no progress and no response for {limit:?}", self.endpoint()))
+                );
             }
         }
     }
@@ -77,9 +93,10 @@ impl Upstream {
                 .then(|| copy_head(&request));
             request = match self.send_on(sender, request).await {
                 Ok(response) => return Ok(response),
-                Err(Failure { error, unsent }) => {
-                    unsent.or(spare.filter(|_| !error.is_parse())).ok_or_else(|| self.failed(&error))?
-                }
+                Err(Failure { error, unsent }) => unsent
+                    .map(|unsent| *unsent)
+                    .or(spare.filter(|_| !error.is_parse()))
+                    .ok_or_else(|| self.failed(&error))?,
             };
         }
         // Boxed so that requests on a pooled connection do not carry this state.
@@ -97,9 +114,10 @@ impl Upstream {
         mut request: Request<Outbound>,
     ) -> Result<Response<Inbound>, Failure> {
         let sent = match &mut sender {
-            Sender::Http1(sender) => {
+            Sender::Http1(link) => {
                 for_http1(&mut request);
-                sender.try_send_request(request).await
+                let mut response = pin!(link.sender.try_send_request(request));
+                poll_fn(|cx| link.poll(cx, |cx| response.as_mut().poll(cx))).await
             }
             Sender::Http2(sender, _) => {
                 self.for_http2(&mut request);
@@ -108,7 +126,9 @@ impl Upstream {
         };
         match sent {
             Ok(response) => Ok(response.map(|body| Inbound::new(body, self.pool.lease(sender)))),
-            Err(mut error) => Err(Failure { unsent: error.take_message(), error: error.into_error() }),
+            Err(mut error) => {
+                Err(Failure { unsent: error.take_message().map(Box::new), error: error.into_error() })
+            }
         }
     }
 

@@ -35,7 +35,7 @@ proptest! {
     fn an_accepted_path_has_one_route_however_it_is_read(path in paths()) {
         if let Ok(route) = find(&path) {
             let decoded = percent_encoding::percent_decode_str(&path).decode_utf8_lossy().into_owned();
-            let by_browser = |path: &str| url::Url::parse(&format!("http://app{path}")).unwrap().path().to_owned();
+            let by_browser = |path: &str| url::Url::parse("http://app").unwrap().join(path).map_or(path.to_owned(), |url| url.path().to_owned());
             for reading in [path.clone(), path.to_lowercase(), by_browser(&path), by_browser(&decoded), decoded] {
                 prop_assert_eq!(obvious(&reading), route, "{} read as {}", path, reading);
             }

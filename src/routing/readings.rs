@@ -8,7 +8,8 @@ const MAX_BYTES: usize = 512 << 10;
 
 type Step = fn(&[u8]) -> Vec<u8>;
 
-const STEPS: [Step; 5] = [decode, resolve_dots, merge_slashes, flip_backslashes, cut_parameters];
+const STEPS: [Step; 6] =
+    [decode, drop_authority, resolve_dots, merge_slashes, flip_backslashes, cut_parameters];
 
 /// Whether every reading of the path is the path itself.
 pub fn is_plain(path: &[u8]) -> bool {
@@ -74,6 +75,14 @@ pub fn fold_case(path: &[u8]) -> Vec<u8> {
 
 fn decode(path: &[u8]) -> Vec<u8> {
     percent_decode(path).collect()
+}
+
+/// A URL parser, such as Node's `new URL(request.url, base)`, takes the `x` of `//x/admin` for a host.
+fn drop_authority(path: &[u8]) -> Vec<u8> {
+    if !path.starts_with(b"//") {
+        return path.to_vec();
+    }
+    path.iter().copied().skip_while(|byte| *byte == b'/').skip_while(|byte| *byte != b'/').collect()
 }
 
 fn resolve_dots(path: &[u8]) -> Vec<u8> {

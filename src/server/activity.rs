@@ -102,22 +102,35 @@ impl Activity {
     /// `Finish` is given once.
     pub fn judge(&self) -> Verdict {
         let mut state = self.state.lock();
-        let (since, limit, verdict) = match state.head_since {
-            _ if self.is_http2 && state.closing && !state.finishing => {
-                (state.moved_at, Duration::ZERO, Verdict::Finish)
-            }
-            _ if state.requests > state.stalled => (Instant::now(), self.idle, Verdict::Cut),
-            _ if state.requests > 0 || state.blocked => (state.moved_at, self.idle, Verdict::Cut),
+        let quiet_since = state.moved_at;
+        let (since, limit, verdict) = if self.is_http2 && state.closing && !state.finishing {
+            // GOAWAY lets the streams that are open finish.
+            (quiet_since, Duration::ZERO, Verdict::Finish)
+        } else if state.requests > state.stalled {
+            // Waiting for the app, which has a timeout of its own.
+            (Instant::now(), self.idle, Verdict::Cut)
+        } else if state.stalled > 0 || state.blocked {
+            // Waiting for the client to read.
+            (quiet_since, self.idle, Verdict::Cut)
+        } else if state.finishing {
             // HTTP/2 may still hold the end of a response, waiting for the client's window.
-            _ if state.finishing => (
-                state.moved_at,
-                if self.is_http2 && state.closing && state.has_served { self.header } else { FAREWELL },
+            (
+                quiet_since,
+                if self.is_http2 && state.has_served {
+                    self.header.min(self.idle).max(FAREWELL)
+                } else {
+                    FAREWELL
+                },
                 Verdict::Cut,
-            ),
-            Some(since) => (since, self.header, Verdict::Cut),
-            None if state.closing => (state.moved_at, QUIET, Verdict::Finish),
-            None if !state.has_served => (state.moved_at, self.header, Verdict::Cut),
-            None => (state.moved_at, self.idle, Verdict::Finish),
+            )
+        } else if let Some(since) = state.head_since {
+            (since, self.header, Verdict::Cut)
+        } else if state.closing {
+            (quiet_since, QUIET, Verdict::Finish)
+        } else if state.has_served {
+            (quiet_since, self.idle, Verdict::Finish)
+        } else {
+            (quiet_since, self.header, Verdict::Cut)
         };
         let left = limit.saturating_sub(since.elapsed());
         if !left.is_zero() {

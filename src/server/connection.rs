@@ -23,13 +23,16 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::activity::{Activity, Tracked, Verdict};
-use super::stream::{Socket, Stream};
+use super::stream::{Stream, Transport};
 use crate::config::{Limits, Timeouts};
-use crate::gateway::Peer;
+use crate::gateway::{InFlight, Peer};
+use crate::proxy::Socket;
 use crate::rejection::with_causes;
 use crate::telemetry::metrics::count_rejection;
 
 const MAX_STREAMS: u32 = 200;
+/// Well below the connection's, so that an upload which the app is not reading blocks no other.
+const STREAM_WINDOW: u32 = 512 << 10;
 const READ_BUFFER: usize = 128 << 10;
 /// How long a connection that has yet to say anything gets once its listener is closing.
 const LAST_CALL: Duration = Duration::from_secs(1);
@@ -100,7 +103,11 @@ pub async fn serve<S: Service>(
     let activity = Arc::new(Activity::new(&timeouts, is_http2));
     let stream = TokioIo::new(Stream::new(socket, first_bytes, activity.clone(), slot));
     let shared = Arc::new(Shared { service, peer, activity: activity.clone() });
-    let service = service_fn(move |request| {
+    let service = service_fn(move |mut request: Request<Incoming>| {
+        // An upload can outlast its response, and its bytes are not the next request's head.
+        if !is_http2 && !request.body().is_end_stream() {
+            request.extensions_mut().insert(InFlight(Arc::new(shared.activity.begin_request())));
+        }
         let (shared, guard) = (shared.clone(), shared.activity.begin_request());
         async move {
             let mut response = shared.service.answer(&shared.peer, request).await;
@@ -119,7 +126,9 @@ pub async fn serve<S: Service>(
         builder
             .max_header_list_size(head_size as u32)
             .max_concurrent_streams(MAX_STREAMS)
-            .max_send_buf_size(READ_BUFFER);
+            .max_send_buf_size(READ_BUFFER)
+            .initial_stream_window_size(STREAM_WINDOW)
+            .initial_connection_window_size(16 * STREAM_WINDOW);
         let mut connection = Box::pin(builder.serve_connection(stream, service));
         supervise(connection.as_mut(), |connection| connection.graceful_shutdown(), &activity, &closing).await
     } else {
@@ -141,17 +150,17 @@ pub async fn serve<S: Service>(
 }
 
 /// Gives the socket, the bytes already read from it, and whether it speaks HTTP/2.
-async fn greet(mut tcp: TcpStream, tls: Option<Arc<ServerConfig>>) -> io::Result<(Socket, Vec<u8>, bool)> {
+async fn greet(mut tcp: TcpStream, tls: Option<Arc<ServerConfig>>) -> io::Result<(Transport, Vec<u8>, bool)> {
     tcp.set_nodelay(true)?;
     if let Some(tls) = tls {
-        let stream = TlsAcceptor::from(tls).accept(tcp).await?;
+        let stream = TlsAcceptor::from(tls).accept(Socket::to_client(tcp)).await?;
         let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
         return Ok((Either::Right(Box::new(stream)), Vec::new(), is_http2));
     }
     // No HTTP/1 request is shorter, and only HTTP/2's preface starts this way.
     let mut first = [0; 4];
     tcp.read_exact(&mut first).await?;
-    Ok((Either::Left(tcp), first.to_vec(), &first == b"PRI "))
+    Ok((Either::Left(Socket::to_client(tcp)), first.to_vec(), &first == b"PRI "))
 }
 
 /// Drives the connection with one timer, which is set anew only when it fires.

@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use rustix::net::sockopt;
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
@@ -10,6 +11,7 @@ use tokio_util::task::TaskTracker;
 use super::connection::{self, Service};
 use crate::telemetry::metrics::count_rejection;
 
+const PROBE_AFTER: Duration = Duration::from_secs(120);
 const BACKLOG: u32 = 4096;
 /// After a failed accept, which usually means that descriptors have run out.
 const BACK_OFF: Duration = Duration::from_millis(50);
@@ -27,6 +29,8 @@ pub fn bind(key: &str, address: SocketAddr) -> Result<TcpListener, String> {
         socket.set_reuseaddr(true)?;
         // Accepted sockets inherit this, which finds the dead ends of silent WebSockets.
         socket.set_keepalive(true)?;
+        sockopt::set_tcp_keepidle(&socket, PROBE_AFTER)?;
+        sockopt::set_tcp_keepintvl(&socket, PROBE_AFTER / 6)?;
         socket.bind(address)?;
         socket.listen(BACKLOG)
     };

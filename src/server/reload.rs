@@ -10,7 +10,7 @@ use tokio::signal::unix::Signal;
 use tokio::time::sleep;
 
 use super::State;
-use crate::config::{Config, Format, Origin, Sources};
+use crate::config::{Config, Format, Origin, SigningKeys, Sources};
 use crate::gateway::Gateway;
 use crate::store::{Access, Store};
 use crate::telemetry::log;
@@ -110,6 +110,13 @@ async fn apply(state: &State, mut config: Config, fixed: &Fixed) -> Result<(), S
     let store = if config.store == old.config.store || !config.store.is_shared() {
         old.store.clone()
     } else {
+        let keeps_ring =
+            matches!(config.signing.as_ref().map(|signing| &signing.keys), Some(SigningKeys::Managed { .. }));
+        if keeps_ring
+            && !old.config.store.secrets.first().is_none_or(|first| config.store.secrets.contains(first))
+        {
+            return Err("store.secrets: the secret that seals the key ring is gone; put the new one first and keep the old one for now".into());
+        }
         let store = Store::open(&config.store, Access::ReadWrite)?;
         store
             .ping()
@@ -125,6 +132,7 @@ async fn apply(state: &State, mut config: Config, fixed: &Fixed) -> Result<(), S
     let client_ca = |config: &Config| config.tls.as_ref().and_then(|tls| tls.client_ca.clone());
     let clients_changed = client_ca(&config).is_some_and(|ca| Some(ca) != client_ca(&old.config));
     state.current.store(Arc::new(Gateway::new(config, store, Some(&old), Access::ReadWrite)));
+    old.stop_rotating();
     // A client certificate is checked once, so open connections must make way for new handshakes.
     if clients_changed && !state.draining.load(Relaxed) {
         state.era.swap(Arc::default()).cancel();

@@ -14,15 +14,16 @@ use tokio_util::either::Either;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::activity::Activity;
+use crate::proxy::Socket;
 
-pub type Socket = Either<TcpStream, Box<TlsStream<TcpStream>>>;
+pub type Transport = Either<Socket<TcpStream>, Box<TlsStream<Socket<TcpStream>>>>;
 
 /// How long a closed connection is still read from: while bytes keep coming, and at the most.
 const LINGER_QUIET: Duration = Duration::from_millis(250);
 const LINGER: Duration = Duration::from_secs(5);
 
 pub struct Stream {
-    socket: Socket,
+    socket: Transport,
     /// Read early, to tell the protocol.
     first_bytes: Vec<u8>,
     activity: Arc<Activity>,
@@ -34,7 +35,7 @@ pub struct Stream {
 
 impl Stream {
     pub fn new(
-        socket: Socket,
+        socket: Transport,
         first_bytes: Vec<u8>,
         activity: Arc<Activity>,
         slot: TaskTrackerToken,

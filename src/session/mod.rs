@@ -66,6 +66,10 @@ impl Sessions {
         Ok(reference)
     }
 
+    pub fn id(&self, reference: &[u8]) -> Id {
+        Id::of(&self.domain, reference)
+    }
+
     /// Finds a session without counting that as a use of it.
     pub async fn find(
         &self,

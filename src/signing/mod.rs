@@ -2,20 +2,19 @@
 //! and password hashes.
 
 mod forwarded;
-pub mod links;
+mod links;
 mod pairs;
 pub mod passwords;
 mod ring;
 mod ring_state;
-mod single_use;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 pub use forwarded::Bearer;
+pub use links::Links;
 pub use pairs::{Grant, Pair};
 pub use ring::Ring;
-pub use single_use::SingleUse;
 
 use crate::config::{self, OWN_ISSUER, TokenRules};
 use crate::crypto::Algorithm;
@@ -29,7 +28,6 @@ pub struct Signer {
     /// Verifies the access tokens.
     pub issuer: jwt::Issuer,
     store: Arc<Store>,
-    single_use: SingleUse,
     forwarded: forwarded::Cache,
     token_size: usize,
 }
@@ -54,13 +52,7 @@ pub type Result<T> = std::result::Result<T, Error>;
 
 impl Signer {
     /// `ring` is kept fresh by its own task.
-    pub fn new(
-        settings: &config::Signing,
-        ring: Ring,
-        store: Arc<Store>,
-        single_use: SingleUse,
-        token_size: usize,
-    ) -> Self {
+    pub fn new(settings: &config::Signing, ring: Ring, store: Arc<Store>, token_size: usize) -> Self {
         let rules = TokenRules {
             issuers: vec![settings.issuer.clone()],
             audiences: Some(vec![settings.audience.clone()]),
@@ -79,7 +71,7 @@ impl Signer {
             ring,
             issuer,
             store,
-            single_use,
+
             forwarded: forwarded::Cache::new(),
             token_size,
         }

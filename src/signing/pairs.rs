@@ -4,6 +4,7 @@
 //! token that the family ever had is recognised, with nothing stored for each, and no holder of an
 //! old one can work out the next.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use aws_lc_rs::hmac;
@@ -16,7 +17,7 @@ use crate::config::Signing;
 use crate::crypto::{decode, encode, random};
 use crate::jwt::{self, Verified};
 use crate::rejection::{Reason, Rejection};
-use crate::store::{Handle, Id, Kind, Record};
+use crate::store::{FRESH, Handle, Id, Kind, Record};
 use crate::trace::Trace;
 
 const DOMAIN: &str = "family";
@@ -48,6 +49,9 @@ struct Family {
     mac_key: String,
     /// That of the one refresh token that is not used yet.
     generation: u64,
+    /// Set with each refresh, and cleared once the store has confirmed that write. While it is set,
+    /// the client may have been told 503, so the token before is not used up, on any replica.
+    unconfirmed: bool,
     bound: bool,
     scopes: Vec<String>,
     claims: Map<String, Value>,
@@ -91,6 +95,7 @@ impl Signer {
         let family = Family {
             mac_key: encode(random::<32>()),
             generation: 0,
+            unconfirmed: false,
             bound,
             scopes,
             claims,
@@ -103,12 +108,6 @@ impl Signer {
             Record::new(Kind::Family, &to_payload(&family), now, now + millis(self.settings.refresh_ttl));
         let record = record.owned_by(Some(&subject), client_id.as_deref());
         let access = self.access_token(handle.id, &record, &family, &family.scopes).await?;
-        if access.token.len() > self.token_size {
-            return Err(Error::Invalid(
-                "claims",
-                format!("make a token of {} bytes, more than limits.token_size", access.token.len()),
-            ));
-        }
         self.store.create(handle, record).await?;
         Ok(Pair { access, refresh_token: family.refresh_token(&reference, 0) })
     }
@@ -122,21 +121,21 @@ impl Signer {
     ) -> Result<Pair> {
         const UNKNOWN: Error = Error::InvalidGrant("the refresh token is unknown, expired or revoked");
         let token = RefreshToken::parse(token).ok_or(UNKNOWN)?;
-        let id = Id::of(DOMAIN, &token.reference);
+        let handle = Handle::new(DOMAIN, &token.reference);
         for _ in 0..SWAP_TRIES {
             let (record, mut family) = self.family(&token, client_id).await?.ok_or(UNKNOWN)?;
             let refresh_token = family.refresh_token(&token.reference, token.generation + 1);
             let now = clock::now();
             family.recent.retain(|refresh| now < refresh.at + millis(self.settings.refresh_grace));
-            // A generation ahead of the record's is genuine too: the store lost or undid a write.
-            if token.generation < family.generation {
-                if let Some(repeated) =
-                    family.recent.into_iter().find(|refresh| refresh.used == token.generation)
-                {
-                    return Ok(Pair { access: repeated.access, refresh_token });
-                }
-                self.store.remove(&[id]).await?;
-                tracing::warn!(%id, "a refresh token was used twice, so its family is revoked");
+            if let Some(repeated) = family.recent.iter().find(|refresh| refresh.used == token.generation) {
+                let access = repeated.access.clone();
+                self.confirm(handle, &record, family).await;
+                return Ok(Pair { access, refresh_token });
+            }
+            // A generation ahead of the record's is genuine too: the store lost a write in a failover.
+            if token.generation + u64::from(family.unconfirmed) < family.generation {
+                self.store.remove(&[handle.id]).await?;
+                tracing::warn!(id = %handle.id, "a refresh token was used twice, so its family is revoked");
                 return Err(Error::InvalidGrant(
                     "the refresh token was already used, so its family is revoked",
                 ));
@@ -145,13 +144,15 @@ impl Signer {
             if !scopes.iter().all(|scope| family.scopes.contains(scope)) {
                 return Err(Error::Invalid("scope", "is wider than what was granted".into()));
             }
-            let access = self.access_token(id, &record, &family, scopes).await?;
-            family.generation = token.generation + 1;
+            let access = self.access_token(handle.id, &record, &family, scopes).await?;
+            (family.generation, family.unconfirmed) = (token.generation + 1, true);
             family
                 .recent
                 .insert(0, Refresh { used: token.generation, at: clock::now(), access: access.clone() });
             family.recent.truncate(MAX_RECENT);
-            if self.single_use.swap(DOMAIN, &token.reference, &record, to_payload(&family)).await? {
+            let written = record.revised(to_payload(&family));
+            if self.store.replace(handle, &record, written.clone()).await? {
+                self.confirm(handle, &written, family).await;
                 return Ok(Pair { access, refresh_token });
             }
         }
@@ -203,12 +204,24 @@ impl Signer {
         })
     }
 
+    /// If this write is lost, the only cost is that a repeat of the token before goes unnoticed.
+    async fn confirm(&self, handle: Handle<'_>, record: &Record, mut family: Family) {
+        if std::mem::take(&mut family.unconfirmed)
+            && let Err(error) = self.store.replace(handle, record, record.revised(to_payload(&family))).await
+        {
+            tracing::warn!(%error, id = %handle.id, "a used refresh token stays usable until its successor is used");
+        }
+    }
+
     async fn family(
         &self,
         token: &RefreshToken,
         client_id: Option<&str>,
-    ) -> Result<Option<(Record, Family)>> {
-        let Some(record) = self.single_use.read(DOMAIN, &token.reference).await? else { return Ok(None) };
+    ) -> Result<Option<(Arc<Record>, Family)>> {
+        let Some(record) = self.store.get(Handle::new(DOMAIN, &token.reference), FRESH, clock::now()).await?
+        else {
+            return Ok(None);
+        };
         let family: Family = from_payload(&record.payload)?;
         if hmac::verify(&family.mac_key(), &token.generation.to_be_bytes(), &token.mac).is_err() {
             return Ok(None);
@@ -239,7 +252,14 @@ impl Signer {
         if !scope.is_empty() {
             claims["scope"] = scope.as_str().into();
         }
-        Ok(Access { token: jwt::sign(ring.signing_key()?, "at+jwt", &claims), scope, expires_at })
+        let token = jwt::sign(ring.signing_key()?, "at+jwt", &claims);
+        if token.len() > self.token_size {
+            return Err(Error::Invalid(
+                "claims",
+                format!("make a token of {} bytes, more than limits.token_size", token.len()),
+            ));
+        }
+        Ok(Access { token, scope, expires_at })
     }
 
     /// `claims` with those that every token of ours has. Times are in seconds.

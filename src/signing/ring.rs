@@ -94,6 +94,11 @@ impl Ring {
         }
     }
 
+    /// The ring as it is now.
+    pub async fn fresh_view(&self) -> Result<Arc<View>> {
+        self.view_covering(Duration::ZERO).await
+    }
+
     /// The ring as it is now, made sure to outlast a token that lives for `ttl`.
     pub async fn view_covering(&self, ttl: Duration) -> Result<Arc<View>> {
         if self.0.schedule.is_none() {
@@ -136,7 +141,7 @@ impl Ring {
             }
             failing = outcome.is_err();
             key_set.end_refresh(outcome);
-            key_set.rest(if failing { schedule.poll() / 4 } else { schedule.poll() }).await;
+            key_set.rest(schedule.poll()).await;
         }
     }
 
@@ -158,7 +163,7 @@ impl Ring {
     /// Reads the ring, edits it, and writes it back if that changed it. Replicas that race all end with one ring.
     async fn change(&self, edit: impl Fn(&mut State) -> Result<()>) -> Result<Arc<View>> {
         let schedule = self.schedule()?;
-        let mut missing = 0;
+        let mut place_is_taken = false;
         for _ in 0..SWAP_TRIES {
             let read_at = Instant::now();
             let (stored, before) = self.read(schedule).await?;
@@ -174,13 +179,16 @@ impl Ring {
                 Some(stored) => {
                     self.0.store.replace(handle(), &stored, stored.revised(to_payload(&state))).await?
                 }
-                None if missing == 1 => {
-                    return Err(Error::NoKey(
-                        "the stored key ring does not open; put its secret back in store.secrets".into(),
-                    ));
+                // An insert found a record there, and a read finds none.
+                None if place_is_taken => {
+                    let fix = format!(
+                        "put its secret back in store.secrets, or delete the record {} to start a new ring",
+                        handle().id
+                    );
+                    return Err(Error::NoKey(format!("the stored key ring does not open; {fix}")));
                 }
                 None => {
-                    missing += 1;
+                    place_is_taken = true;
                     self.0
                         .store
                         .insert(

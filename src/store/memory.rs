@@ -72,9 +72,9 @@ impl Memory {
         unchanged
     }
 
-    pub fn remove(&self, ids: &[Id]) -> Vec<Arc<Record>> {
+    pub fn remove(&self, ids: &[Id]) -> Vec<(Id, Arc<Record>)> {
         let mut tables = self.tables.write();
-        ids.iter().filter_map(|id| tables.take(*id)).collect()
+        ids.iter().filter_map(|id| Some((*id, tables.take(*id)?))).collect()
     }
 
     pub fn scan(&self, owner: Owner<'_>, before: Position, limit: usize) -> Vec<Position> {

@@ -106,23 +106,27 @@ impl Store {
         }
     }
 
-    /// Removes the records, and gives the kinds of those that were live. Of several callers, one gets each.
-    pub async fn remove(&self, ids: &[Id]) -> Result<Vec<Kind>> {
+    /// Removes the records, and gives those that were live. Of several callers, one gets each.
+    pub async fn remove(&self, ids: &[Id]) -> Result<Vec<(Id, Kind)>> {
         let removed = match &self.0 {
             _ if ids.is_empty() => Vec::new(),
             Inner::Memory(memory) => memory.remove(ids),
             Inner::Sealed(sealed) => sealed.remove(ids).await?,
         };
         let now = clock::now();
-        Ok(removed.iter().filter(|record| record.is_live(now)).map(|record| record.kind).collect())
+        Ok(removed
+            .iter()
+            .filter(|(_, record)| record.is_live(now))
+            .map(|(id, record)| (*id, record.kind))
+            .collect())
     }
 
     /// Removes all of one owner's records.
-    pub async fn revoke(&self, owner: Owner<'_>) -> Result<Vec<Kind>> {
+    pub async fn revoke(&self, owner: Owner<'_>) -> Result<Vec<(Id, Kind)>> {
         self.revoke_except(owner, &[]).await
     }
 
-    pub async fn revoke_except(&self, owner: Owner<'_>, spared: &[Id]) -> Result<Vec<Kind>> {
+    pub async fn revoke_except(&self, owner: Owner<'_>, spared: &[Id]) -> Result<Vec<(Id, Kind)>> {
         let (mut removed, mut before) = (Vec::new(), Position::END);
         loop {
             let batch = self.scan(owner, before).await?;

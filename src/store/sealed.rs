@@ -62,7 +62,7 @@ impl Sealed {
             .await
     }
 
-    pub async fn remove(&self, ids: &[Id]) -> Result<Vec<Arc<Record>>> {
+    pub async fn remove(&self, ids: &[Id]) -> Result<Vec<(Id, Arc<Record>)>> {
         let forget = self.forget_after(ids);
         let blobs = self.call(Operation::Remove, self.backend.take(ids.to_vec())).await?;
         drop(forget);
@@ -76,7 +76,7 @@ impl Sealed {
         {
             tracing::warn!(%error, "index entries of removed records stay until they expire");
         }
-        Ok(records.into_iter().map(|(_, record)| record).collect())
+        Ok(records)
     }
 
     pub async fn scan(&self, owner: Owner<'_>, before: Position, limit: usize) -> Result<Vec<Position>> {

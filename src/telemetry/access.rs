@@ -40,6 +40,14 @@ impl Line {
         }
     }
 
+    /// For fields that take long to make, such as masked bodies: the log's thread adds them.
+    pub fn finish_later(mut self, add: impl FnOnce(&mut Self) + Send + 'static) {
+        log::defer(Box::new(move || {
+            add(&mut self);
+            self.finish();
+        }));
+    }
+
     pub fn finish(mut self) {
         self.bytes.extend_from_slice(if self.text { b"\n" } else { b"}\n" });
         log::submit(&self.bytes);

@@ -2,6 +2,7 @@
 //! When that blocks, lines are dropped and counted, and requests go on.
 
 use std::io::{self, Write};
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
 use std::time::{Duration, Instant};
@@ -13,19 +14,28 @@ use tracing_subscriber::prelude::*;
 use crate::config::{Format, Level, Log};
 
 const CAPACITY: usize = 2 << 20;
+const MAX_DEFERRED: usize = 256;
 /// Lines gather for this long, so that a busy gateway makes few writes.
 const GATHER: Duration = Duration::from_millis(5);
 
 static LEVEL: AtomicU8 = AtomicU8::new(Level::Info as u8);
 static TEXT: AtomicBool = AtomicBool::new(false);
-static QUEUE: Mutex<Queue> = Mutex::new(Queue { pending: Vec::new(), writing: false });
+static QUEUE: Mutex<Queue> = Mutex::new(Queue { pending: Vec::new(), deferred: Vec::new(), writing: false });
 static CHANGED: Condvar = Condvar::new();
 static DROPPED: LazyLock<metrics::Counter> =
     LazyLock::new(|| metrics::counter!("reftoken_log_lines_dropped_total"));
 
 struct Queue {
     pending: Vec<u8>,
+    /// Work that ends in a line.
+    deferred: Vec<Box<dyn FnOnce() + Send>>,
     writing: bool,
+}
+
+impl Queue {
+    fn is_empty(&self) -> bool {
+        self.pending.is_empty() && self.deferred.is_empty()
+    }
 }
 
 /// Starts the log. Call it once.
@@ -57,7 +67,7 @@ pub fn set_level(level: Level) {
 /// Waits a moment for the last lines to be written.
 pub fn flush() {
     let deadline = Instant::now() + Duration::from_secs(1);
-    CHANGED.wait_while_until(&mut QUEUE.lock(), |queue| queue.writing || !queue.pending.is_empty(), deadline);
+    CHANGED.wait_while_until(&mut QUEUE.lock(), |queue| queue.writing || !queue.is_empty(), deadline);
 }
 
 pub(super) fn is_text() -> bool {
@@ -74,16 +84,29 @@ pub(super) fn submit(line: &[u8]) {
     CHANGED.notify_all();
 }
 
+pub(super) fn defer(work: Box<dyn FnOnce() + Send>) {
+    let mut queue = QUEUE.lock();
+    if queue.deferred.len() == MAX_DEFERRED {
+        DROPPED.increment(1);
+        return;
+    }
+    queue.deferred.push(work);
+    CHANGED.notify_all();
+}
+
 fn write_forever() {
     let mut batch = Vec::new();
     loop {
         let mut queue = QUEUE.lock();
         queue.writing = false;
         CHANGED.notify_all();
-        CHANGED.wait_while(&mut queue, |queue| queue.pending.is_empty());
+        CHANGED.wait_while(&mut queue, |queue| queue.is_empty());
         std::mem::swap(&mut queue.pending, &mut batch);
         queue.writing = true;
+        let deferred = std::mem::take(&mut queue.deferred);
         drop(queue);
+        // A panic in one costs its line, not the log.
+        deferred.into_iter().for_each(|work| drop(catch_unwind(AssertUnwindSafe(work))));
         if io::stdout().write_all(&batch).is_err() {
             DROPPED.increment(batch.iter().filter(|byte| **byte == b'\n').count() as u64);
         }

@@ -32,4 +32,4 @@ def test_from_the_packaged_crate(tmp_path):
 
 def test_from_git(tmp_path):
     """This installs the last commit, not the working tree."""
-    assert_installs_and_runs(tmp_path, "--git", ROOT.as_uri(), "reftoken")
+    assert_installs_and_runs(tmp_path, "--git", ROOT.as_uri())

@@ -103,6 +103,13 @@ async fn each_fault_names_its_key_and_its_fix() {
         ("routes: [{path: /a//b}]".into(), "routes[0]: can never match"),
         ("routes: [{path: /Admin}, {path: /admin}]".into(), "routes[1]: can never match"),
         ("routes: [{path: '/a/*'}]".into(), "routes[0].path: has a wildcard"),
+        ("routes: [{path: '/users/:id'}]".into(), "routes[0].path: has a wildcard or a parameter"),
+        ("routes: [{methods: 'GET|POST'}]".into(), "routes[0].methods[0]: `GET|POST` is not a method"),
+        ("routes: [{methods: [PROPFIND, PSOT]}]".into(), "routes[0].methods[1]: `PSOT` is not a method"),
+        ("routes: [{host: 'a,b'}]".into(), "routes[0].host: is not a host"),
+        ("routes: [{path: , auth: none}]".into(), "routes[0].path: is empty"),
+        ("tls:".into(), "tls: is empty"),
+        ("routes: [{redirect: '/login?a'}]".into(), "routes[0].redirect: leads back to this route"),
         (
             "routes: [{accept: [usr]}]".into(),
             "routes[0].accept[0]: `usr` is not a session rule or an issuer; did you mean `user`?",
@@ -142,7 +149,7 @@ async fn values_come_from_the_environment_and_files_and_add_no_keys() {
     let app = App::start().await;
     let setup = app.setup().env("APP", &app.url).env("LENGTH", "24").env("ODD", "/x, auth: none ${APP}");
     std::fs::create_dir(setup.path("etc")).unwrap();
-    let config = "listen: 127.0.0.1:0\nadmin: {listen: '127.0.0.1:0'}\nupstream: ${APP}\ncontrol: {listen: '127.0.0.1:0', token: '${file:token}'}\nsessions: {user: {token_length: '${LENGTH}'}}\nroutes: [{path: /login, auth: none}, {redirect: '${ODD}$${kept}'}]";
+    let config = "listen: 127.0.0.1:0\nadmin: {listen: '127.0.0.1:0'}\nupstream: ${APP}\ncontrol: {listen: '127.0.0.1:0', token: '${file:token}'}\nsessions: {user: {token_length: '${LENGTH}'}}\nroutes: [{path: /login, auth: none}, {path: /, exact: true, redirect: '${ODD}$${kept}'}]";
     setup.file("etc/token", format!("{CONTROL_TOKEN}\r\n")).file("etc/gateway.yaml", config);
     let gateway = setup.launch(&["serve", "--config", "etc/gateway.yaml"]).await;
     assert_eq!(gateway.login("ann").await.len(), 32);

@@ -144,3 +144,14 @@ async fn a_fetch_is_bounded_and_stays_on_its_origin() {
     gateway.ready().await;
     assert_eq!(elsewhere.fetches(), 0);
 }
+
+#[tokio::test]
+async fn an_empty_key_set_is_asked_for_again_soon() {
+    let key = Key::new("ES256", "k");
+    let provider = Provider::start(&key).await;
+    provider.served().body = r#"{"keys":[]}"#.into();
+    let gateway = App::start().await.setup().start_unready(&provider.config("jwks: {cooldown: 50ms}")).await;
+    gateway.logged("key set loaded").await;
+    provider.served().body = key.set();
+    gateway.ready().await;
+}

@@ -221,3 +221,51 @@ async fn a_blocked_standard_output_costs_lines_and_not_requests() {
     })
     .await;
 }
+
+#[tokio::test]
+async fn a_stalled_upload_is_the_clients_fault_and_a_moving_one_is_no_slow_head() {
+    let gateway = App::start().await.gateway("timeouts: {response: 1s, header: 1s, idle: 1h}").await;
+    let head = "POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 20\r\n\r\n";
+    assert!(Raw::send(&gateway.address, head).await.rest().await.contains("request_timeout"));
+
+    // This app answers first and reads the body afterwards.
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let gateway = Setup::new(&format!("http://{}", listener.local_addr().unwrap()))
+        .start("timeouts: {header: 500ms, idle: 1h}")
+        .await;
+    let mut client = Raw::send(&gateway.address, head).await;
+    let mut app = Raw(listener.accept().await.unwrap().0);
+    app.until("\r\n\r\n").await;
+    app.write("HTTP/1.1 202 Accepted\r\nContent-Length: 0\r\n\r\n").await;
+    client.until("\r\n\r\n").await;
+    for _ in 0..20 {
+        client.write("x").await;
+        pause(60).await;
+    }
+    app.until(&"x".repeat(20)).await;
+}
+
+#[tokio::test]
+async fn an_upload_that_the_app_does_not_read_blocks_no_other_stream() {
+    let (app, deaf) = (App::start().await, tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap());
+    let gateway = app
+        .gateway(&format!(
+            "routes: [{{path: /deaf, auth: none, upstream: 'http://{}'}}, {{auth: none}}]",
+            deaf.local_addr().unwrap()
+        ))
+        .await;
+    let stream = TokioIo::new(TcpStream::connect(&gateway.address).await.unwrap());
+    let (mut sender, connection) =
+        hyper::client::conn::http2::handshake(TokioExecutor::new(), stream).await.unwrap();
+    tokio::spawn(connection);
+    let mut post = |url: &str, size| {
+        sender.send_request(
+            http::Request::post(url)
+                .body(http_body_util::Full::new(bytes::Bytes::from(vec![0; size])))
+                .unwrap(),
+        )
+    };
+    let _stuck = post("http://a/deaf", 64 << 20);
+    pause(1000).await;
+    assert_eq!(patiently(post("http://a/", 5)).await.unwrap().status(), 200);
+}

@@ -273,3 +273,66 @@ async fn a_connection_that_the_app_closed_while_idle_is_not_used() {
         connection.rest().await;
     }
 }
+
+#[tokio::test]
+async fn a_trusted_proxys_forwarded_header_counts_like_the_others() {
+    let gateway = App::start().await.gateway("trusted_proxies: [127.0.0.1]").await;
+    let reply = gateway
+        .get("/")
+        .header(
+            "forwarded",
+            r#"for=10.9.9.9;proto=http, For="[2001:db8::1]:4711";proto=https;host=shop.example"#,
+        )
+        .await;
+    let seen =
+        ["x-forwarded-for", "x-forwarded-proto", "x-forwarded-host"].map(|name| reply.saw(name).unwrap());
+    assert_eq!(seen, ["10.9.9.9, 2001:db8::1, 127.0.0.1", "https", "shop.example"]);
+    assert_eq!(gateway.line_of(&reply).await["client"], "2001:db8::1");
+}
+
+#[tokio::test]
+async fn a_declined_upgrade_draws_no_request_away_from_http2() {
+    let gateway = App::start().await.h2c().gateway("timeouts: {upstream_idle: 1h}").await;
+    assert_eq!(
+        gateway
+            .get("/")
+            .headers(&[("connection", "upgrade"), ("upgrade", "websocket")])
+            .await
+            .field("version"),
+        "HTTP/1.1"
+    );
+    assert_eq!(gateway.get("/").await.field("version"), "HTTP/2.0");
+}
+
+#[tokio::test]
+async fn an_app_that_answers_an_upload_early_and_closes_is_heard() {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let gateway = Setup::new(&format!("http://{}", listener.local_addr().unwrap())).start("").await;
+    for http2 in [false, true, false, true] {
+        let app = async {
+            let mut connection = Raw(listener.accept().await.unwrap().0);
+            connection.until("\r\n\r\n").await;
+            connection.write("HTTP/1.1 413 Content Too Large\r\nContent-Length: 0\r\n\r\n").await;
+        };
+        assert_eq!(
+            tokio::join!(gateway.post("/").http2(http2).body(vec![0; 8 << 20]).into_future(), app).0.status,
+            413
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_response_that_varies_by_user_varies_by_the_clients_credential() {
+    let gateway = App::start().await.gateway("claim_headers: {X-User: sub}").await;
+    let added = "authorization, cookie, reftoken-ref-token";
+    for (vary, expected) in [
+        ("Accept, X-User", &["Accept, X-User", added][..]),
+        ("Reftoken-Real-Token", &["Reftoken-Real-Token", added]),
+        ("Accept", &["Accept"]),
+    ] {
+        assert_eq!(
+            gateway.get("/").reply("vary", vary).await.headers.get_all("vary").iter().collect::<Vec<_>>(),
+            expected
+        );
+    }
+}

@@ -180,3 +180,26 @@ async fn indexes_shrink_with_logouts_and_expiry() {
         assert!((10_000..11_000).contains(&redis.ask::<i64>(&["TTL", key]).await));
     }
 }
+
+#[tokio::test]
+async fn a_handshake_slower_than_the_timeout_still_heals() {
+    let (app, redis) = (App::start().await, Redis::start(&[]).await);
+    let relay = Relay::start(redis.address()).await;
+    relay.set(Flow::SlowStart);
+    let gateway = app.gateway(&store(&format!("{}/1", relay.url), "timeout: 300ms, cache_ttl: 0s")).await;
+    eventually("a login works", async || gateway.get("/").reply("reftoken-set", "ann").await.status == 200)
+        .await;
+}
+
+#[tokio::test]
+async fn a_logout_removes_a_record_that_does_not_open_on_this_replica() {
+    let (app, redis) = (App::start().await, Redis::start(&[]).await);
+    let config = store(&redis.url(), "cache_ttl: 0s");
+    let (gateway, without_secret) =
+        (app.gateway(&config).await, app.gateway(&config.replace(SECRET, OTHER_SECRET)).await);
+    let reference = gateway.login("ann").await;
+    assert_eq!(
+        (without_secret.logout(&reference).await.status, gateway.knows(&reference).await),
+        (200, false)
+    );
+}

@@ -171,3 +171,50 @@ async fn cluster_slots_move_under_load() {
     })
     .await;
 }
+
+#[tokio::test]
+async fn a_silent_cluster_node_costs_only_its_own_sessions() {
+    let (app, cluster) = (App::start().await, Cluster::start().await);
+    let gateway = app.gateway(&store(&cluster.url(), "cache_ttl: 0s, timeout: 1s")).await;
+    let references = futures_util::future::join_all((0..30).map(|_| gateway.login("ann"))).await;
+    let elsewhere = 30 - cluster.0[0].keys("*").await.len();
+    let served = async || {
+        let replies = futures_util::future::join_all(
+            references.iter().map(|reference| gateway.get("/").reference(reference).into_future()),
+        )
+        .await;
+        replies.iter().filter(|reply| reply.status != 503 && reply.real_token().unwrap() == "ann").count()
+    };
+    cluster.0[0].signal(rustix::process::Signal::STOP);
+    for _ in 0..4 {
+        assert_eq!(served().await, elsewhere);
+    }
+    cluster.0[0].signal(rustix::process::Signal::CONT);
+    eventually("it heals", async || served().await == 30).await;
+}
+
+#[tokio::test]
+async fn a_sentinel_that_is_behind_does_not_lead_back_to_the_old_primary() {
+    let (old, new) = (Redis::start(&[]).await, Redis::start(&[]).await);
+    let watching = async |redis: &Redis, epoch| {
+        Redis::start(&[&format!(
+            "sentinel monitor main 127.0.0.1 {} 2\nsentinel config-epoch main {epoch}",
+            redis.port
+        )])
+        .await
+    };
+    let (behind, mut current) = (watching(&old, 1).await, watching(&new, 2).await);
+    let gateway = App::start()
+        .await
+        .gateway(&store(
+            &format!("redis+sentinel://{},{}/main", behind.address(), current.address()),
+            "cache_ttl: 0s",
+        ))
+        .await;
+    gateway.logged(r#""epoch":2"#).await;
+    let reference = gateway.login("ann").await;
+    current.kill();
+    pause(600).await;
+    assert!(gateway.knows(&reference).await && gateway.knows(&gateway.login("bob").await).await);
+    assert_eq!((old.keys("*").await.len(), new.keys("*").await.len()), (0, 2));
+}

@@ -107,8 +107,9 @@ async fn a_refresh_narrows_the_scope_and_a_refusal_uses_nothing_up() {
         gateway.refresh(first.field("refresh_token"), &[("client_id", "other")]).await.outcome(),
         (400, "invalid_grant")
     );
-    let narrow =
-        gateway.refresh(first.field("refresh_token"), &[("scope", "read"), ("client_id", "phone")]).await;
+    let narrow = gateway
+        .refresh(first.field("refresh_token"), &[("scope", &"read ".repeat(5000)), ("client_id", "phone")])
+        .await;
     assert_eq!(
         (narrow.field("scope"), &payload_of(narrow.field("access_token"))["scope"]),
         ("read", &json!("read"))
@@ -153,22 +154,21 @@ async fn revoking_either_token_ends_the_family() {
 }
 
 #[tokio::test]
-async fn a_refresh_whose_confirmation_was_lost_can_be_tried_again_after_the_grace() {
-    let redis = Redis::start(&[]).await;
+async fn a_refresh_whose_confirmation_was_lost_can_be_tried_again_anywhere_after_the_grace() {
+    let (app, redis) = (App::start().await, Redis::start(&[]).await);
     let relay = Relay::start(redis.address()).await;
-    let gateway = App::start()
-        .await
-        .gateway(&format!("{}\n{}", signing("refresh_grace: 0s"), store(&relay.url, "timeout: 1s")))
-        .await;
-    let first = gateway.issue(json!({ "subject": "ann" })).await;
+    let config = |url: &str| format!("{}\n{}", signing("refresh_grace: 0s"), store(url, "timeout: 1s"));
+    let (cut_off, other) = (app.gateway(&config(&relay.url)).await, app.gateway(&config(&redis.url())).await);
+    let first = other.issue(json!({ "subject": "ann" })).await;
     relay.set(Flow::HoldAfter("EVAL"));
     assert_eq!(
-        gateway.refresh(first.field("refresh_token"), &[]).await.outcome(),
+        cut_off.refresh(first.field("refresh_token"), &[]).await.outcome(),
         (503, "temporarily_unavailable")
     );
-    relay.set(Flow::Open);
-    let second = gateway.refresh(first.field("refresh_token"), &[]).await;
-    assert_eq!(use_of(&gateway, &second).await, "");
+    drop(cut_off);
+    let second = other.refresh(first.field("refresh_token"), &[]).await;
+    assert_eq!(use_of(&other, &second).await, "");
+    assert_eq!(other.refresh(first.field("refresh_token"), &[]).await.outcome(), (400, "invalid_grant"));
 }
 
 #[tokio::test]
@@ -195,7 +195,7 @@ async fn only_an_issuer_that_allows_it_is_exchanged_and_only_its_named_claims_ca
     let key = Key::new("ES256", "k");
     let issuers = format!(
         "issuers:
-  google: {{issuer: '{ISSUER}', audiences: [orders], jwks_file: keys.json, exchange: {{claims: [email], scopes: [read, write], subject_prefix: 'google:'}}}}
+  google: {{issuer: '{ISSUER}', audiences: [orders], jwks_file: keys.json, exchange: {{claims: [email], scopes: [read, write]}}}}
   closed: {{issuer: closed, audiences: [orders], jwks_file: keys.json}}"
     );
     let gateway = App::start()
@@ -218,7 +218,11 @@ async fn only_an_issuer_that_allows_it_is_exchanged_and_only_its_named_claims_ca
         )
     };
     let theirs = key.token(json!({ "email": "ann@example.com", "role": "admin", "scope": "admin" }));
-    let pair = exchange(&theirs, &[("scope", "read"), ("client_id", "chosen")]).await;
+    let pair = exchange(
+        &theirs,
+        &[("scope", "read"), ("client_id", "chosen"), ("audience", "orders"), ("audience", "orders")],
+    )
+    .await;
     let ours = payload_of(pair.field("access_token"));
     assert_eq!(
         json!(["sub", "email", "role", "scope", "client_id"].map(|name| &ours[name])),

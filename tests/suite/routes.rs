@@ -53,6 +53,8 @@ async fn a_path_with_two_routes_is_refused_and_any_other_passes_untouched() {
         "/adm%C4%B1n",
         "/report/",
         "/x//../admin",
+        "//host/admin",
+        "/\\host/admin",
     ];
     for path in ambiguous {
         assert_eq!(gateway.get(path).await.outcome(), (400, "ambiguous_path"), "{path}");
@@ -252,4 +254,19 @@ async fn a_preflight_passes_only_where_allowed_and_with_no_identity() {
             .status,
         401
     );
+}
+
+#[tokio::test]
+async fn a_forwarded_host_cannot_lead_the_app_to_another_route() {
+    let gateway = App::start()
+        .await
+        .gateway("trusted_proxies: [127.0.0.1]\nroutes: [{host: admin.example}, {auth: none}]")
+        .await;
+    for (header, status) in [
+        (("x-forwarded-host", "shop.example"), 200),
+        (("x-forwarded-host", "admin.example:443, a"), 400),
+        (("forwarded", "host=admin.example"), 400),
+    ] {
+        assert_eq!(gateway.get("/").headers(&[header]).await.status, status, "{header:?}");
+    }
 }

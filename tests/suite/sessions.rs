@@ -258,3 +258,43 @@ async fn a_full_store_refuses_logins_and_keeps_every_session() {
     pause(20).await;
     gateway.login(&"x".repeat(500)).await;
 }
+
+#[tokio::test]
+async fn a_reference_under_the_wrong_scheme_does_not_reach_the_app() {
+    let gateway = App::start().await.gateway("sessions: {user: {header: {name: Authorization}}}").await;
+    let reference = gateway
+        .get("/")
+        .reply("reftoken-set", "ann")
+        .await
+        .header("authorization")
+        .unwrap()
+        .replace("Bearer ", "");
+    for (value, passes) in
+        [(reference.clone(), false), (format!("Token {reference}"), false), ("Basic eDp5".into(), true)]
+    {
+        assert_eq!(
+            gateway.get("/").header("authorization", &value).await.saw("authorization").is_some(),
+            passes,
+            "{value}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_real_token_keeps_its_subject_however_the_app_wrote_it() {
+    let gateway = App::start().await.gateway("").await;
+    let neighbour = gateway.login(r#"{"sub":110169484474386276335}"#).await;
+    for (token, subject) in [
+        (&b"{\"sub\":\"Zo\xEB\"}"[..], "Zoë"),
+        (br#"{"sub":"\ud83d\ude00","name":"cut \ud83d","path":"\\ud83d"}"#, "😀"),
+        (br#"{"sub":110169484474386276334}"#, "110169484474386276334"),
+    ] {
+        gateway.get("/").reply("reftoken-set", token).await;
+        assert_eq!(
+            gateway.control("revocations", json!({ "subject": subject })).await.json["revoked"],
+            1,
+            "{subject}"
+        );
+    }
+    assert!(gateway.knows(&neighbour).await);
+}

@@ -106,6 +106,7 @@ async fn a_rolling_change_of_secret_loses_no_session_key_or_revocation() {
         gateway.issue(json!({ "subject": "ann" })).await,
     );
     let keys = gateway.get("/.well-known/jwks.json").await.json;
+    assert!(!gateway.reload(&with(&[OTHER_SECRET])).await, "the key ring would be lost");
     assert!(gateway.reload(&with(&[SECRET, OTHER_SECRET])).await);
 
     let ahead = App::start()

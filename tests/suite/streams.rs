@@ -168,3 +168,18 @@ async fn streams_close_when_their_token_expires_or_is_revoked_or_the_store_is_lo
     redis.kill();
     socket.rest().await;
 }
+
+#[tokio::test]
+async fn an_event_stream_that_is_read_slowly_stays_open() {
+    let app = App::start().await;
+    let gateway = app.gateway(&store("sqlite://store.db", "cache_ttl: 200ms")).await;
+    let call = gateway
+        .get("/gibibyte")
+        .reference(&gateway.login("ann").await)
+        .reply("content-type", "text/event-stream");
+    let (mut events, mut length) = (call.open().await.unwrap().into_body(), 0);
+    pause(1000).await;
+    while length < 100 << 20 {
+        length += next_data(&mut events).await.unwrap().len();
+    }
+}

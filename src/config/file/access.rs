@@ -207,8 +207,8 @@ pub struct Exchange {
     pub claims: Option<Vec<String>>,
     /// The scopes granted. A client may ask for fewer.
     pub scopes: Vec<String>,
-    /// Put in front of `sub`, to keep the users of several issuers apart.
-    pub subject_prefix: String,
+    /// Put in front of `sub`, to keep this issuer's users apart from others. Default: this entry's name and `:`.
+    pub subject_prefix: Option<String>,
     /// The `client_id` of the new tokens. Default: this entry's name.
     pub client_id: Option<String>,
 }

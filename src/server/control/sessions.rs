@@ -59,7 +59,7 @@ pub async fn revoke(gateway: &Gateway, fields: Fields) -> Result<Value, Failure>
             ));
         }
     };
-    let revoked = removed.into_iter().filter(|kind| kind.is_login()).count();
+    let revoked = removed.into_iter().filter(|(_, kind)| kind.is_login()).count();
     tracing::info!(by, revoked, "sessions revoked");
     Ok(json!({ "revoked": revoked }))
 }

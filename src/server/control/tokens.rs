@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use super::{Failure, Fields};
 use crate::clock::timestamp;
 use crate::gateway::Gateway;
-use crate::signing::{Grant, Signer, links};
+use crate::signing::{Grant, Signer};
 
 pub async fn issue(gateway: &Gateway, fields: Fields) -> Result<Value, Failure> {
     let fields = fields.only(&["subject", "client_id", "scope", "claims", "ttl"])?;
@@ -28,21 +28,14 @@ pub async fn issue(gateway: &Gateway, fields: Fields) -> Result<Value, Failure> 
 pub async fn create_link(gateway: &Gateway, fields: Fields) -> Result<Value, Failure> {
     let fields = fields.only(&["purpose", "subject", "data", "ttl"])?;
     let data = fields.json("data")?.unwrap_or_default();
-    let (token, expires_at) = links::create(
-        &gateway.single_use,
-        purpose(&fields)?,
-        fields.required("subject")?,
-        data,
-        fields.ttl()?,
-    )
-    .await?;
+    let (token, expires_at) =
+        gateway.links.create(purpose(&fields)?, fields.required("subject")?, data, fields.ttl()?).await?;
     Ok(json!({ "token": token, "expires_at": timestamp(expires_at) }))
 }
 
 pub async fn redeem_link(gateway: &Gateway, fields: Fields) -> Result<Value, Failure> {
     let fields = fields.only(&["purpose", "token"])?;
-    let (subject, data) =
-        links::redeem(&gateway.single_use, purpose(&fields)?, fields.required("token")?).await?;
+    let (subject, data) = gateway.links.redeem(purpose(&fields)?, fields.required("token")?).await?;
     Ok(json!({ "subject": subject, "data": data }))
 }
 
@@ -56,7 +49,7 @@ pub async fn keys(
     let ring = &signer(gateway)?.ring;
     let view = match action {
         None if method == "POST" => return Ok(json!({ "kid": ring.add().await? })),
-        None => ring.view_covering(std::time::Duration::ZERO).await?,
+        None => ring.fresh_view().await?,
         Some((kid, "promote")) => ring.promote(kid).await?,
         Some((kid, "demote")) => ring.demote(kid).await?,
         Some((kid, _)) => ring.retire(kid).await?,

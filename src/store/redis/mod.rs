@@ -1,5 +1,6 @@
 //! Redis and Valkey: alone, behind Sentinels, or as a Cluster. This file has the commands.
 
+mod cluster;
 mod connections;
 mod invalidation;
 mod sentinel;
@@ -61,7 +62,7 @@ impl Redis {
     ) -> Result<Self, String> {
         let servers =
             Arc::new(Servers::new(settings, timeout).map_err(|error| format!("store.url: {error}"))?);
-        let mut tasks = vec![tokio::spawn(servers.clone().follow_primary())];
+        let mut tasks = vec![tokio::spawn(servers.clone().follow())];
         tasks.extend(cache.map(|cache| {
             tokio::spawn(invalidation::listen_forever(servers.clone(), channel(&settings.prefix), cache))
         }));

@@ -8,8 +8,9 @@ use futures_util::stream::FuturesUnordered;
 use parking_lot::Mutex;
 use redis::aio::MultiplexedConnection;
 use redis::{Client, ErrorKind, RedisError, RedisResult};
+use tokio::time::{Instant, timeout_at};
 
-use super::servers::{Address, multiplexed, within};
+use super::servers::{Address, CONNECT_TIMEOUT, multiplexed, within};
 
 /// How long a request waits for the other Sentinels once one has answered, and for the first.
 const STRAGGLERS: Duration = Duration::from_millis(20);
@@ -19,8 +20,8 @@ const ANSWER: Duration = Duration::from_secs(1);
 pub struct Sentinels {
     name: String,
     sentinels: Vec<(Client, Mutex<Option<MultiplexedConnection>>)>,
-    /// Kept while no Sentinel answers: their outage is not the primary's.
-    primary: Mutex<Option<Address>>,
+    /// With its epoch. Kept while no Sentinel answers: their outage is not the primary's.
+    primary: Mutex<Option<(u64, Address)>>,
 }
 
 impl Sentinels {
@@ -31,49 +32,59 @@ impl Sentinels {
 
     /// The primary, for a new connection.
     pub async fn find(&self) -> RedisResult<Address> {
-        let asked = self.ask_all(true).await;
-        asked.or_else(|error| self.primary.lock().clone().ok_or(error))
+        let asked = self.ask_all(true, STRAGGLERS).await;
+        let known = self.primary.lock().clone();
+        known.map(|(_, address)| address).ok_or_else(|| asked.err().unwrap_or_else(not_connected))
     }
 
     /// Asks over the connections that are open, for a request that is waiting.
     pub async fn confirm(&self) {
-        let _ = within(FIRST_ANSWER, self.ask_all(false)).await;
+        let _ = within(FIRST_ANSWER, self.ask_all(false, STRAGGLERS)).await;
     }
 
-    /// Asks in the background, and gives every Sentinel the time to connect.
+    /// Asks in the background, and gives every Sentinel the time to connect and answer.
     pub async fn poll(&self) {
-        let absent = (0..self.sentinels.len()).filter(|at| self.sentinels[*at].1.lock().is_none());
-        let reconnect = futures_util::future::join_all(absent.map(|at| self.ask(at, true)));
-        let _ = tokio::join!(self.ask_all(false), reconnect);
+        let _ = self.ask_all(true, CONNECT_TIMEOUT + ANSWER).await;
     }
 
     pub fn names_other_than(&self, address: &Address) -> bool {
-        self.primary.lock().as_ref().is_some_and(|primary| primary != address)
+        self.primary.lock().as_ref().is_some_and(|(_, primary)| primary != address)
     }
 
     /// During a failover the Sentinels disagree, and the one with the highest epoch is right.
-    async fn ask_all(&self, may_connect: bool) -> RedisResult<Address> {
-        let mut answers: FuturesUnordered<_> =
+    async fn ask_all(&self, may_connect: bool, patience: Duration) -> RedisResult<()> {
+        let before = self.primary.lock().clone();
+        let mut pending: FuturesUnordered<_> =
             (0..self.sentinels.len()).map(|at| self.ask(at, may_connect)).collect();
-        let mut failure = not_connected();
-        let mut best = loop {
-            match answers.next().await {
-                Some(Ok(answer)) => break answer,
-                Some(Err(error)) => failure = error,
-                None => {
-                    return Err((ErrorKind::Io, "no Sentinel names a primary", failure.to_string()).into());
+        let (mut answers, mut failure) = (Vec::new(), not_connected());
+        let mut deadline = Instant::now() + CONNECT_TIMEOUT + ANSWER;
+        while let Ok(Some(answer)) = timeout_at(deadline, pending.next()).await {
+            match answer {
+                Ok(answer) => {
+                    deadline = deadline.min(Instant::now() + patience);
+                    self.believe(&answer, |known| answer.0 > known.0);
+                    answers.push(answer);
                 }
+                Err(error) => failure = error,
             }
-        };
-        let deadline = tokio::time::Instant::now() + STRAGGLERS;
-        while let Ok(Some(answer)) = tokio::time::timeout_at(deadline, answers.next()).await {
-            best = answer.into_iter().fold(best, Ord::max);
         }
-        let (_, address) = best;
-        if self.primary.lock().replace(address.clone()).as_ref() != Some(&address) {
-            tracing::info!(host = address.0, port = address.1, "the Sentinels name a Redis primary");
+        let best = answers
+            .iter()
+            .max()
+            .ok_or_else(|| (ErrorKind::Io, "no Sentinel names a primary", failure.to_string()))?;
+        // Sentinels that were set up anew count from zero. One that is merely behind is no majority.
+        if pending.is_empty() && 2 * answers.len() > self.sentinels.len() {
+            self.believe(best, |known| Some(known) == before.as_ref());
         }
-        Ok(address)
+        Ok(())
+    }
+
+    fn believe(&self, answer: &(u64, Address), outranks: impl FnOnce(&(u64, Address)) -> bool) {
+        let mut primary = self.primary.lock();
+        if primary.as_ref().is_none_or(|known| known != answer && outranks(known)) {
+            let (epoch, (host, port)) = &*primary.insert(answer.clone());
+            tracing::info!(host, port, epoch, "the Sentinels name a Redis primary");
+        }
     }
 
     async fn ask(&self, at: usize, may_connect: bool) -> RedisResult<(u64, Address)> {

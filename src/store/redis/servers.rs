@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use redis::aio::MultiplexedConnection;
-use redis::cluster::{ClusterClient, ClusterClientBuilder};
+use redis::cluster::ClusterClientBuilder;
 use redis::cluster_async::ClusterConnection;
 use redis::io::tcp::TcpSettings;
 use redis::{
@@ -14,6 +14,7 @@ use redis::{
     IntoConnectionInfo, RedisConnectionInfo, RedisResult, TlsCertificates, Value,
 };
 
+use super::cluster::Cluster;
 use super::sentinel::Sentinels;
 use crate::config::{self, Topology};
 use crate::crypto::Secret;
@@ -30,14 +31,14 @@ pub struct Servers {
     timeout: Duration,
     /// Connections from an earlier generation are not used again.
     generation: AtomicU64,
-    generation_began: Mutex<Instant>,
+    connected_at: Mutex<Instant>,
     next_seed: AtomicUsize,
 }
 
 enum Kind {
     Standalone,
     Sentinel(Sentinels),
-    Cluster(Box<ClusterClient>),
+    Cluster(Box<Cluster>),
 }
 
 #[derive(Clone)]
@@ -67,7 +68,7 @@ impl Servers {
                     settings.nodes.iter().map(|node| connection_info(settings, node, login(settings)));
                 let mut builder = ClusterClientBuilder::new(seeds.collect::<RedisResult<Vec<_>>>()?)
                     .tcp_settings(TcpSettings::default().set_nodelay(true))
-                    .connection_timeout(timeout)
+                    .connection_timeout(CONNECT_TIMEOUT)
                     // Enough to follow a redirect or wait out a moving key, within a request's time.
                     .retries(5)
                     .min_retry_wait(1)
@@ -75,32 +76,31 @@ impl Servers {
                 if let Some(certificates) = certificates(settings) {
                     builder = builder.certs(certificates);
                 }
-                Kind::Cluster(Box::new(builder.build()?))
+                Kind::Cluster(Box::new(Cluster::new(builder.build()?)))
             }
         };
-        let generation_began = Mutex::new(Instant::now());
+        let connected_at = Mutex::new(Instant::now());
         Ok(Self {
             settings: settings.clone(),
             kind,
             timeout,
             generation: AtomicU64::new(0),
-            generation_began,
+            connected_at,
             next_seed: AtomicUsize::new(0),
         })
     }
 
     pub async fn connect(&self) -> RedisResult<Connection> {
-        let generation = self.generation.load(Relaxed);
         let link = match &self.kind {
-            Kind::Cluster(cluster) => Link::Cluster(
-                within(CONNECT_TIMEOUT.max(self.timeout), cluster.get_async_connection()).await?,
-            ),
+            Kind::Cluster(cluster) => Link::Cluster(cluster.connection().await?),
             _ => {
                 let (client, address) = self.one_server().await?;
                 Link::Server(multiplexed(&client).await?, address)
             }
         };
-        let connection = Connection { link, generation };
+        // Read only now: requests that timed out while it was being made say nothing against it.
+        let connection = Connection { link, generation: self.generation.load(Relaxed) };
+        *self.connected_at.lock() = Instant::now();
         // Sentinels can lag, and a replica may lack sessions. An ACL may deny ROLE; writes then tell.
         if matches!(self.kind, Kind::Sentinel(_))
             && let Ok(role) =
@@ -144,27 +144,41 @@ impl Servers {
 
     /// Whatever broke one connection has most likely broken its whole generation.
     pub fn retire(&self, connection: &Connection) {
-        if self
-            .generation
-            .compare_exchange(connection.generation, connection.generation + 1, Relaxed, Relaxed)
-            .is_ok()
-        {
-            *self.generation_began.lock() = Instant::now();
+        match &self.kind {
+            Kind::Cluster(cluster) => cluster.doubt(),
+            _ => {
+                _ = self.generation.compare_exchange(
+                    connection.generation,
+                    connection.generation + 1,
+                    Relaxed,
+                    Relaxed,
+                )
+            }
         }
     }
 
     /// Retires all connections after a timeout, unless they are too new to have caused it.
     pub fn suspect(&self) {
-        let mut began = self.generation_began.lock();
-        if began.elapsed() > self.timeout {
-            self.generation.fetch_add(1, Relaxed);
-            *began = Instant::now();
+        match &self.kind {
+            Kind::Cluster(cluster) => cluster.doubt(),
+            _ if self.connected_at.lock().elapsed() > self.timeout => {
+                _ = self.generation.fetch_add(1, Relaxed)
+            }
+            _ => {}
         }
     }
 
-    pub async fn follow_primary(self: Arc<Self>) {
-        while let Kind::Sentinel(sentinels) = &self.kind {
-            sentinels.poll().await;
+    /// Keeps up with failovers, until dropped.
+    pub async fn follow(self: Arc<Self>) {
+        loop {
+            match &self.kind {
+                Kind::Standalone => return,
+                Kind::Sentinel(sentinels) => sentinels.poll().await,
+                Kind::Cluster(cluster) => {
+                    cluster.renew_when_doubted().await;
+                    self.generation.fetch_add(1, Relaxed);
+                }
+            }
             tokio::time::sleep(FOLLOW_EVERY).await;
         }
     }

@@ -11,6 +11,8 @@ use super::{eventually, pause};
 #[derive(Clone, Copy, PartialEq)]
 pub enum Flow {
     Open,
+    /// Each new connection waits for a while.
+    SlowStart,
     /// A command that contains this text reaches Redis, but from then on its connection gets no reply.
     HoldAfter(&'static str),
 }
@@ -60,6 +62,9 @@ impl Relay {
 }
 
 async fn relay(client: TcpStream, state: Arc<State>) -> std::io::Result<()> {
+    if *state.flow.lock().unwrap() == Flow::SlowStart {
+        pause(700).await;
+    }
     let target = state.target.lock().unwrap().clone();
     let server = TcpStream::connect(target).await?;
     client.set_nodelay(true).and(server.set_nodelay(true))?;

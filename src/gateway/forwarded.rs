@@ -1,0 +1,55 @@
+//! What a trusted proxy says about where a request came from. Nobody else's word is left by now.
+
+use std::net::{IpAddr, SocketAddr};
+
+use http::header::FORWARDED;
+use http::{HeaderMap, HeaderValue};
+
+use crate::names::{X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO, items};
+
+/// Spells `Forwarded` (RFC 7239) as the `X-Forwarded-*` headers that the proxy did not send, so that
+/// the gateway and the app have one form to read.
+pub fn restate(headers: &mut HeaderMap) {
+    for (parameter, name) in
+        [("for", X_FORWARDED_FOR), ("proto", X_FORWARDED_PROTO), ("host", X_FORWARDED_HOST)]
+    {
+        let pairs = items(headers, FORWARDED)
+            .flat_map(|element| element.split(';'))
+            .filter_map(|pair| pair.trim().split_once('='));
+        let values = pairs
+            .filter(|(key, _)| key.eq_ignore_ascii_case(parameter))
+            .map(|(_, value)| value.trim_matches('"'));
+        let values: Vec<_> = values.collect();
+        let text = match parameter {
+            "for" => values
+                .iter()
+                .map(|node| address(node).map_or_else(|| "unknown".into(), |ip| ip.to_string()))
+                .collect::<Vec<_>>()
+                .join(", "),
+            // The nearest proxy's, as an earlier element may be the client's own.
+            _ => values.last().copied().unwrap_or_default().to_owned(),
+        };
+        if let Some(value) = HeaderValue::try_from(text).ok().filter(|value| !value.is_empty()) {
+            headers.entry(name).or_insert(value);
+        }
+    }
+}
+
+/// The nearest hop that is not a trusted proxy.
+pub fn client(headers: &HeaderMap, peer: IpAddr, is_trusted: impl Fn(IpAddr) -> bool) -> IpAddr {
+    let (mut hops, mut client) = (items(headers, X_FORWARDED_FOR).rev().map_while(address), peer);
+    while is_trusted(client)
+        && let Some(hop) = hops.next()
+    {
+        client = hop;
+    }
+    client
+}
+
+/// Some proxies add the port.
+fn address(node: &str) -> Option<IpAddr> {
+    node.trim_matches(['[', ']'])
+        .parse()
+        .ok()
+        .or_else(|| node.parse::<SocketAddr>().ok().map(|socket| socket.ip()))
+}

@@ -1,0 +1,78 @@
+//! Two adjustments to how sockets are written.
+
+use std::io::{self, ErrorKind, IoSlice};
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+pub struct Socket<S> {
+    inner: S,
+    to_app: bool,
+}
+
+impl<S> Socket<S> {
+    pub fn to_client(inner: S) -> Self {
+        Self { inner, to_app: false }
+    }
+
+    /// An app may answer an upload early and close. The write that then fails is taken as done, so
+    /// that the next read finds that answer, or the reset.
+    pub fn to_app(inner: S) -> Self {
+        Self { inner, to_app: true }
+    }
+
+    fn settle(&self, written: io::Result<usize>, offered: impl FnOnce() -> usize) -> Poll<io::Result<usize>> {
+        Poll::Ready(match written {
+            Err(error)
+                if self.to_app
+                    && matches!(error.kind(), ErrorKind::BrokenPipe | ErrorKind::ConnectionReset) =>
+            {
+                Ok(offered())
+            }
+            other => other,
+        })
+    }
+}
+
+impl<S: AsyncRead + Unpin> AsyncRead for Socket<S> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.inner).poll_read(cx, buffer)
+    }
+}
+
+impl<S: AsyncWrite + Unpin> AsyncWrite for Socket<S> {
+    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        let written = ready!(Pin::new(&mut self.inner).poll_write(cx, bytes));
+        self.settle(written, || bytes.len())
+    }
+
+    /// One slice goes by `send`, which spares the kernel the file layer that `writev` passes through.
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        if let [only] = slices {
+            return self.poll_write(cx, only);
+        }
+        let written = ready!(Pin::new(&mut self.inner).poll_write_vectored(cx, slices));
+        self.settle(written, || slices.iter().map(|slice| slice.len()).sum())
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.inner).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.inner).poll_shutdown(cx)
+    }
+}

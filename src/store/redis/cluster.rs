@@ -1,0 +1,48 @@
+//! The one connection to a Cluster, which itself holds one to each node.
+//!
+//! It follows redirects and reconnects to nodes that close. A node that falls silent it would wait
+//! for without end, so after a timeout a new one is made. The old one serves the healthy shards meanwhile.
+
+use redis::RedisResult;
+use redis::cluster::ClusterClient;
+use redis::cluster_async::ClusterConnection;
+use tokio::sync::{Mutex, Notify};
+
+use super::servers::{CONNECT_TIMEOUT, within};
+
+pub struct Cluster {
+    client: ClusterClient,
+    connection: Mutex<Option<ClusterConnection>>,
+    doubted: Notify,
+}
+
+impl Cluster {
+    pub fn new(client: ClusterClient) -> Self {
+        Self { client, connection: Mutex::default(), doubted: Notify::new() }
+    }
+
+    pub async fn connection(&self) -> RedisResult<ClusterConnection> {
+        let mut connection = self.connection.lock().await;
+        match &*connection {
+            Some(open) => Ok(open.clone()),
+            None => Ok(connection.insert(self.connect().await?).clone()),
+        }
+    }
+
+    pub fn doubt(&self) {
+        self.doubted.notify_one();
+    }
+
+    pub async fn renew_when_doubted(&self) {
+        self.doubted.notified().await;
+        match self.connect().await {
+            Ok(new) => *self.connection.lock().await = Some(new),
+            Err(error) => tracing::debug!(%error, "no new connection to the Redis Cluster"),
+        }
+    }
+
+    /// The client waits for every seed, and then for every node that they name.
+    async fn connect(&self) -> RedisResult<ClusterConnection> {
+        within(4 * CONNECT_TIMEOUT, self.client.get_async_connection()).await
+    }
+}
