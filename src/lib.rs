@@ -7,6 +7,7 @@
 
 #![doc(hidden)]
 
+pub mod cache;
 pub mod cli;
 pub mod clock;
 pub mod config;

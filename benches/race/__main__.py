@@ -30,7 +30,7 @@ class Measure:
 
 
 MEASURES = {
-    "race": Measure(ratios.race, 5, 5, EVERYONE, EVERYONE),
+    "race": Measure(ratios.race, 5, 4, EVERYONE, EVERYONE),
     "latency": Measure(latency.latency, 3, 3, (*USUAL, "jwt-cached", "nginx"), EVERYONE),
     "http2": Measure(features.http2, 3, 2, (*USUAL, "nginx", "jwt-cached", "envoy"), EVERYONE),
     "handshakes": Measure(connections.handshakes, 3, 1, (*USUAL, "nginx"), EVERYONE),

@@ -6,7 +6,7 @@ from dataclasses import replace
 from . import load
 from .contenders import LOGIN_ROUTE, Contender
 from .credentials import AUDIENCE, TOKENS
-from .load import CONNECTIONS, HTTP2_CONNECTIONS, Sample, compete, http1, interleaved
+from .load import CONNECTIONS, HTTP2_CONNECTIONS, Sample, compete, http1, in_turns
 from .proxy import Proxy, run_all, run_one
 from .report import paragraph
 from .system import require
@@ -16,7 +16,7 @@ LAST_ROUTE = "/api/orders"
 SIGNER = "https://orders.example"
 SIGNED_RATIO = 1.1
 # A signed token is renewed after 30 s, and a round must be over by then.
-LONGEST_SIGNED_ROUND = 20
+LONGEST_SIGNED_ROUND = 10
 
 
 def print_against_first(results: dict[str, list[Sample]]) -> None:
@@ -116,13 +116,17 @@ def signed(trial: Trial) -> None:
         }
         samples: dict[str, list[Sample]] = {forward: [] for forward in variants}
         signatures = 0.0
-        for forward in interleaved(list(variants), trial.rounds):
-            with run_one(trial.lab, variants[forward], SIGNER if forward == "signed" else None) as proxy:
-                http1(proxy, 1)
-                warm = tokens_signed(proxy)
-                require(forward == "as_is" or warm >= TOKENS, "the metric did not count the first signatures")
-                samples[forward].append(http1(proxy, seconds))
-                signatures += tokens_signed(proxy) - warm
+        for _ in range(trial.rounds):
+            with (
+                run_one(trial.lab, variants["as_is"]) as plain,
+                run_one(trial.lab, variants["signed"], SIGNER) as signing_proxy,
+            ):
+                in_turns([plain, signing_proxy], 1)
+                warm = tokens_signed(signing_proxy)
+                require(warm >= TOKENS, "the metric did not count the first signatures")
+                for forward, sample in zip(variants, in_turns([plain, signing_proxy], seconds), strict=True):
+                    samples[forward].append(sample)
+                signatures += tokens_signed(signing_proxy) - warm
         print_against_first({variants[forward].name: samples[forward] for forward in variants})
         within = cost(samples["signed"]) <= SIGNED_RATIO * cost(samples["as_is"])
         paragraph(

@@ -1,13 +1,15 @@
 """Full load from wrk or h2load, and what it cost the proxy."""
 
 import json
+import signal
 import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
-from .lab import Lab
+from .lab import Lab, Traffic
 from .proxy import Proxy
 from .report import progress
 from .system import HERE, Process, find, require
@@ -16,6 +18,7 @@ CONNECTIONS = 64
 HTTP2_CONNECTIONS = 8
 # How long a load generator may outlive its time before it is stopped.
 GRACE = 30
+TURN = 0.1
 
 T = TypeVar("T")
 
@@ -87,13 +90,17 @@ def metered(
         memory = watch_memory(proxy, load, seconds)
         cpu = proxy.process.cpu_seconds() - cpu
         outcome = finish(load, proxy.name)
-    traffic = proxy.lab.traffic() - traffic
-    require(traffic.requests >= outcome.requests, f"{proxy.name} answered requests that the app never saw")
-    require(
-        traffic.connections <= 4 * CONNECTIONS + outcome.requests / 100,
-        f"{proxy.name} opened {traffic.connections} connections to the app for {outcome.requests} requests",
-    )
+    check_traffic([proxy], proxy.lab.traffic() - traffic, outcome.requests)
     return Sample(outcome, cpu, max(memory))
+
+
+def check_traffic(proxies: Sequence[Proxy], traffic: Traffic, requests: int) -> None:
+    names = ", ".join(proxy.name for proxy in proxies)
+    require(traffic.requests >= requests, f"{names} answered requests that the app never saw")
+    require(
+        traffic.connections <= 4 * CONNECTIONS * len(proxies) + requests / 100,
+        f"{names} opened {traffic.connections} connections to the app for {requests} requests",
+    )
 
 
 def http1(proxy: Proxy, seconds: int) -> Sample:
@@ -136,15 +143,59 @@ def interleaved(entrants: Sequence[T], rounds: int) -> Iterator[T]:
         yield from reversed(entrants) if number % 2 else entrants
 
 
+def in_turns(proxies: Sequence[Proxy], seconds: int) -> list[Sample]:
+    """HTTP/1.1 for `seconds` on each proxy, a tenth of a second at a time.
+
+    A virtual machine's speed drifts by tens of percent from one second to the next. Short turns give
+    everyone the same share of that. Between its turns a proxy's wrk is stopped, and its connections stay.
+    """
+    lab = proxies[0].lab
+    traffic, cpu = lab.traffic(), [proxy.process.cpu_seconds() for proxy in proxies]
+    active, memory = [0.0] * len(proxies), [0] * len(proxies)
+    turns, at_most = round(seconds / TURN), seconds * len(proxies) + GRACE
+    with ExitStack() as stack:
+        loads: list[Process] = []
+        for turn in range(turns):
+            for at, proxy in enumerate(proxies):
+                began = time.perf_counter()
+                if turn == 0:
+                    credentials = (proxy.header, proxy.credentials_file)
+                    loads.append(
+                        stack.enter_context(start_wrk(lab, "rotate.lua", proxy.url, at_most, *credentials))
+                    )
+                loads[at].child.send_signal(signal.SIGCONT)
+                time.sleep(TURN)
+                if turn < turns - 1:
+                    loads[at].child.send_signal(signal.SIGSTOP)
+                else:
+                    memory[at] = proxy.process.resident_bytes()
+                    loads[at].interrupt()
+                    loads[at].ended(within=GRACE)
+                active[at] += time.perf_counter() - began
+        samples = [
+            Sample(
+                Outcome(wrk_outcome(loads[at], proxy.name).requests, active[at]),
+                proxy.process.cpu_seconds() - cpu[at],
+                memory[at],
+            )
+            for at, proxy in enumerate(proxies)
+        ]
+    check_traffic(proxies, lab.traffic() - traffic, sum(sample.outcome.requests for sample in samples))
+    return samples
+
+
 def compete(
-    proxies: Sequence[Proxy], rounds: int, seconds: int, load: Callable[[Proxy, int], Sample] = http1
+    proxies: Sequence[Proxy], rounds: int, seconds: int, load: Callable[[Proxy, int], Sample] | None = None
 ) -> dict[str, list[Sample]]:
-    """The samples of each proxy by its name, after a second of warming up."""
+    """Each proxy's samples, after a second of warming up: in turns, or one by one under `load`."""
     for proxy in proxies:
-        load(proxy, 1)
+        (load or http1)(proxy, 1)
     samples: dict[str, list[Sample]] = {proxy.name: [] for proxy in proxies}
-    for proxy in interleaved(proxies, rounds):
-        sample = load(proxy, seconds)
-        progress(f"  {proxy.name}: {sample.cost:.1f} µs, {sample.outcome.rate:,.0f} a second")
-        samples[proxy.name].append(sample)
+    for number in range(rounds):
+        progress(f"round {number + 1} of {rounds}")
+        order = proxies[::-1] if number % 2 else proxies
+        taken = [load(proxy, seconds) for proxy in order] if load else in_turns(order, seconds)
+        for proxy, sample in zip(order, taken, strict=True):
+            progress(f"  {proxy.name}: {sample.cost:.1f} µs, {sample.outcome.rate:,.0f} a second")
+            samples[proxy.name].append(sample)
     return samples

@@ -31,10 +31,21 @@ MEMORY_RATIO = 0.33
 Results = Mapping[str, Sequence[Sample]]
 
 
+def heats() -> list[list[str]]:
+    """Each peer, after the contenders that are held against it."""
+    peers = dict.fromkeys(target.peer for target in CPU_TARGETS)
+    return [[target.ours for target in CPU_TARGETS if target.peer == peer] + [peer] for peer in peers]
+
+
 def race(trial: Trial) -> None:
     """CPU time a request and memory, against nginx, Envoy and HAProxy"""
-    with run_all(trial.lab, trial.contenders) as proxies:
-        results = compete(proxies, trial.rounds, trial.seconds)
+    results: dict[str, list[Sample]] = {}
+    # Each peer takes turns with its own rivals alone. A longer wait between turns would let caches
+    # expire that under steady load do not.
+    for names in heats():
+        if entrants := [contender for contender in trial.contenders if contender.name in names]:
+            with run_all(trial.lab, entrants) as proxies:
+                results |= compete(proxies, trial.rounds, trial.seconds)
     paragraph(
         f"HTTP/1.1 on {CONNECTIONS} kept-alive connections. "
         f"Interleaved rounds: {trial.rounds} of {trial.seconds} s."
@@ -80,16 +91,11 @@ def memory_rows(trial: Trial, results: Results) -> list[list[str]]:
 
 
 def bar_groups(results: Results) -> list[list[chart.Bar]]:
-    """Each peer, below the contenders that are held against it."""
-
     def bar(name: str) -> chart.Bar:
         ours = CONTENDERS[name].program == "reftoken"
         return chart.Bar(("reftoken: " if ours else "") + CONTENDERS[name].title, cost(results[name]), ours)
 
-    groups = []
-    for peer in dict.fromkeys(target.peer for target in CPU_TARGETS):
-        names = [target.ours for target in CPU_TARGETS if target.peer == peer] + [peer]
-        groups.append([bar(name) for name in names if name in results])
+    groups = [[bar(name) for name in names if name in results] for names in heats()]
     return [group for group in groups if group]
 
 

@@ -72,7 +72,15 @@ fn check_characters(text: &str) -> Result<(), String> {
 fn explain(error: &yaml_serde::Error, text: &str) -> String {
     let line =
         error.location().and_then(|at| text.lines().nth(at.line().saturating_sub(1))).unwrap_or_default();
-    let hint = if line.starts_with('\t') || line.contains(" \t") {
+    if let Some(at) = text.lines().position(|line| line.contains(":\u{A0}") || line.contains("-\u{A0}")) {
+        return format!(
+            "line {} has a non-breaking space where YAML needs a plain one; type it again",
+            at + 1
+        );
+    }
+    let hint = if line.starts_with("```") {
+        "; remove the ``` lines"
+    } else if line.starts_with('\t') || line.contains(" \t") {
         "; indent with spaces, not tabs"
     } else if line.contains("${") {
         "; inside [ ] or { }, put \"${...}\" in quotes"

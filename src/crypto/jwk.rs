@@ -100,12 +100,12 @@ fn read_key(key: &Value) -> Result<VerifyingKey, String> {
         (Some("OKP"), Some("Ed25519")) => Material::Ed25519(number("x")?),
         _ => return Err(format!("kty {} with crv {} is not supported", key["kty"], key["crv"])),
     };
-    VerifyingKey::new(kid_of(key), material, &algorithms)
+    VerifyingKey::new(read_kid(&key["kid"]), material, &algorithms)
 }
 
 /// The `kid` of a key or of a token's header. Some providers write it as a number.
-pub fn kid_of(object: &Value) -> Option<String> {
-    match &object["kid"] {
+pub fn read_kid(kid: &Value) -> Option<String> {
+    match kid {
         Value::String(kid) if !kid.is_empty() => Some(kid.clone()),
         Value::Number(kid) => Some(kid.to_string()),
         _ => None,

@@ -31,6 +31,7 @@ pub struct Arrival {
     pub host: HeaderValue,
     pub tls: bool,
     peer: HeaderValue,
+    via_proxy: bool,
 }
 
 impl Peer {
@@ -76,7 +77,7 @@ impl Gateway {
             return Err(Reason::BadRequest.because("the only transfer coding supported is chunked"));
         }
         let host = host.map_err(|why| Reason::BadRequest.because(why))?;
-        Ok(Arrival { presented, asked, host, tls: peer.tls, peer: peer.address_header.clone() })
+        Ok(Arrival { presented, asked, host, tls: peer.tls, peer: peer.address_header.clone(), via_proxy })
     }
 
     /// The position of the request's route.
@@ -96,8 +97,8 @@ impl Gateway {
         };
         let found = find(arrival.host.to_str().unwrap_or_default())?;
         // An app behind a proxy may go by either host, and many proxies pass on a client's own.
-        let mut hosts = items(&head.headers, X_FORWARDED_HOST);
-        for host in [hosts.next(), hosts.next_back()].into_iter().flatten() {
+        let hosts = arrival.via_proxy.then(|| items(&head.headers, X_FORWARDED_HOST));
+        for host in hosts.into_iter().flat_map(|mut hosts| [hosts.next(), hosts.next_back()]).flatten() {
             if find(host)? != found {
                 return Err(trace.refuse(
                     "route",

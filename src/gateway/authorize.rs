@@ -2,20 +2,44 @@
 
 use std::ops::Deref;
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde_json::Value;
 
 use super::Gateway;
 use super::identify::{Caller, Identity};
+use crate::cache::{Cache, Cached, weight_of_token};
 use crate::config::{Forward, Route};
 use crate::jwt::Claims;
 use crate::rejection::{Reason, Rejection};
+use crate::store::Id;
 use crate::trace::Trace;
 
 /// A token's own claims, or a session's from the cache.
 pub enum CallerClaims<'a> {
     Token(&'a Claims),
-    Session(Arc<Claims>),
+    Session(Arc<SessionClaims>),
+}
+
+/// A session's real token never changes, so its id is key enough.
+pub struct SessionClaims(Id, Claims);
+
+impl SessionClaims {
+    pub fn cache() -> Cache<Self> {
+        Cache::new(10_000, Duration::from_secs(3600))
+    }
+}
+
+impl Cached for SessionClaims {
+    type Key = Id;
+
+    fn key(&self) -> &Id {
+        &self.0
+    }
+
+    fn weight(&self) -> usize {
+        weight_of_token(self.1.object.size())
+    }
 }
 
 impl Deref for CallerClaims<'_> {
@@ -24,7 +48,7 @@ impl Deref for CallerClaims<'_> {
     fn deref(&self) -> &Claims {
         match self {
             Self::Token(claims) => claims,
-            Self::Session(claims) => claims,
+            Self::Session(cached) => &cached.1,
         }
     }
 }
@@ -39,13 +63,12 @@ impl Gateway {
         let needed =
             !(route.scopes.is_empty() && route.claims.is_empty() && self.config.claim_headers.is_empty())
                 || route.forward == Forward::Signed;
-        // A session's real token never changes, so its id is key enough.
-        needed.then(|| {
-            CallerClaims::Session(
-                self.session_claims
-                    .get_with(session.id, || Arc::new(Claims::of_real_token(&session.record.payload))),
-            )
-        })
+        let parse = || {
+            let parsed = Arc::new(SessionClaims(session.id, Claims::of_real_token(&session.record.payload)));
+            self.session_claims.insert(parsed.clone());
+            parsed
+        };
+        needed.then(|| CallerClaims::Session(self.session_claims.get(&session.id).unwrap_or_else(parse)))
     }
 }
 

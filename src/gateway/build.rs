@@ -3,22 +3,20 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use foldhash::fast::RandomState;
 use metrics::{Histogram, histogram};
 use tokio_util::task::AbortOnDropHandle;
 
+use super::authorize::SessionClaims;
 use super::credentials::Places;
 use super::owned::Owned;
+use crate::cache::Cache;
 use crate::config::{self, Config, KeySource, OWN_ISSUER, Provider};
-use crate::jwt::{self, Claims, KeySet};
+use crate::jwt::{self, KeySet};
 use crate::proxy::{self, Upstream};
 use crate::session::Sessions;
 use crate::signing::{Links, Ring, Signer};
-use crate::store::{Access, Id, Store};
+use crate::store::{Access, Store};
 use crate::telemetry::metrics::RouteMetrics;
-
-/// How many sessions' parsed claims are kept.
-const CLAIMS_CACHED: u64 = 10_000;
 
 pub struct Gateway {
     pub config: Config,
@@ -29,7 +27,7 @@ pub struct Gateway {
     pub(super) issuers: Vec<jwt::Issuer>,
     pub(super) places: Places,
     pub(super) owned: Arc<Owned>,
-    pub(super) session_claims: moka::sync::Cache<Id, Arc<Claims>, RandomState>,
+    pub(super) session_claims: Cache<SessionClaims>,
     /// For each route.
     pub(super) upstreams: Vec<Arc<Upstream>>,
     pub(super) route_metrics: Vec<Arc<RouteMetrics>>,
@@ -75,7 +73,7 @@ impl Gateway {
             issuers,
             places: Places::new(&config),
             owned: Arc::new(Owned::new(&config)),
-            session_claims: jwt::bounded_cache(CLAIMS_CACHED, |claims: &Arc<Claims>| claims.size),
+            session_claims: SessionClaims::cache(),
             upstreams: upstreams(&config, earlier),
             route_metrics: config
                 .routes

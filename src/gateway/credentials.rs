@@ -1,6 +1,6 @@
 //! Taking every credential out of a request, on every route and before anything is decided.
 
-use http::header::{AUTHORIZATION, Entry};
+use http::header::{AUTHORIZATION, COOKIE, Entry};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Uri};
 use percent_encoding::percent_decode_str;
@@ -84,10 +84,15 @@ impl Places {
 
     pub fn take(&self, head: &mut Parts) -> Presented {
         let mut presented = Presented::default();
-        self.take_authorization(&mut head.headers, &mut presented);
+        // Comparing a few names is cheaper than hashing one.
+        let has = |headers: &HeaderMap, name: &HeaderName| headers.keys().any(|other| other == name);
+        if has(&head.headers, &AUTHORIZATION) {
+            self.take_authorization(&mut head.headers, &mut presented);
+        }
         for (place, (source, _)) in self.places.iter().enumerate() {
             if let TokenSource::Header(name) = source
                 && name != AUTHORIZATION
+                && has(&head.headers, name)
             {
                 self.take_header(&mut head.headers, name, place, &mut presented);
             }
@@ -95,9 +100,11 @@ impl Places {
         let cookie_place = |name: &[u8]| {
             self.find(|source| matches!(source, TokenSource::Cookie(ours) if ours.as_bytes() == name))
         };
-        cookies::take(&mut head.headers, cookie_place, |place, value| {
-            self.add_copy(place, value, &mut presented)
-        });
+        if has(&head.headers, &COOKIE) {
+            cookies::take(&mut head.headers, cookie_place, |place, value| {
+                self.add_copy(place, value, &mut presented)
+            });
+        }
         if self.reads_queries {
             self.take_query(&mut head.uri, &mut presented);
         }
@@ -147,9 +154,6 @@ impl Places {
         place: usize,
         presented: &mut Presented,
     ) {
-        if !headers.contains_key(name) {
-            return;
-        }
         let Entry::Occupied(entry) = headers.entry(name) else { return };
         for value in entry.remove_entry_mult().1.filter(|value| !value.is_empty()) {
             let start = after_bearer(value.as_bytes()).unwrap_or(0);

@@ -71,8 +71,8 @@ impl Gateway {
                 subject: session.record.subject.as_deref(),
                 claims,
             },
-            Identity::Token { issuer, verified, credential } => {
-                let id = verified.id(credential.token());
+            Identity::Token { issuer, verified, .. } => {
+                let id = verified.id();
                 Bearer { id, source: self.name_of(Accepted::Issuer(*issuer)), subject: None, claims }
             }
         }
@@ -85,13 +85,13 @@ pub fn outbound(
     body: Option<Box<RequestBody>>,
     arrival: &Arrival,
     report: &mut Report,
-) -> (Request<Outbound>, Option<OnUpgrade>) {
+) -> (Box<Request<Outbound>>, Option<OnUpgrade>) {
     let upgrade = if arrival.asked.websocket { head.extensions.remove() } else { None };
     let body = body.map_or_else(Outbound::empty, |mut body| {
         body.tap = report.tap_request(&head.headers);
         Outbound::new(Box::into_pin(body))
     });
-    (Request::from_parts(head, body), upgrade)
+    (Box::new(Request::from_parts(head, body)), upgrade)
 }
 
 pub fn with_scheme(token: &[u8]) -> Result<HeaderValue, Rejection> {

@@ -105,7 +105,7 @@ impl Gateway {
             Err(rejection) => return Err(rejection),
         }
         for (rule, _) in other_rules() {
-            match Box::pin(self.session(rule, presented, now, trace)).await {
+            match self.session(rule, presented, now, trace).await {
                 Ok(held) => caller.others.push(held),
                 Err(refusal) if refusal.reason.is_unauthenticated() => {}
                 Err(rejection) => return Err(rejection),

@@ -1,18 +1,14 @@
 //! What an identity says about itself.
 
 use std::borrow::Cow;
-use std::collections::HashMap;
-use std::hash::Hash;
 use std::sync::{LazyLock, OnceLock};
-use std::time::Duration;
 
-use foldhash::fast::RandomState;
 use http::{HeaderName, HeaderValue};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use regex_lite::{Captures, Regex};
-use serde_json::value::RawValue;
-use serde_json::{Map, Value};
+use serde_json::Value;
 
+use super::object::Object;
 use crate::crypto::decode_any;
 
 const ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
@@ -20,21 +16,13 @@ const ESCAPED_IN_ARRAY: &AsciiSet = &ESCAPED.add(b',');
 
 #[derive(Clone, Default)]
 pub struct Claims {
-    pub object: Map<String, Value>,
-    /// The length of the JSON.
-    pub size: usize,
+    pub object: Object,
     headers: OnceLock<Vec<(HeaderName, HeaderValue)>>,
 }
 
 impl Claims {
-    pub fn from_json(json: &[u8]) -> Option<Self> {
-        let mut object: Map<_, _> = serde_json::from_slice(json).ok()?;
-        // An id too long for 64 bits would be rounded, and two users would become one.
-        if let Some(subject) = object.get_mut("sub").filter(|subject| subject.is_f64()) {
-            *subject =
-                serde_json::from_slice::<HashMap<String, &RawValue>>(json).ok()?.get("sub")?.get().into();
-        }
-        Some(Self { object, size: json.len(), headers: OnceLock::new() })
+    pub fn from_json(json: String) -> Option<Self> {
+        Object::parse(json).map(|object| Self { object, headers: OnceLock::new() })
     }
 
     /// The claims of a JSON object or a JWT, unchecked since the app set it. Other text has none.
@@ -45,9 +33,7 @@ impl Claims {
             _ => None,
         };
         let json = if text.starts_with('{') { Some(text.to_string()) } else { in_jwt() };
-        let parse = |json: String| {
-            Self::from_json(json.as_bytes()).or_else(|| Self::from_json(mend_surrogates(&json).as_bytes()))
-        };
+        let parse = |json: String| Self::from_json(mend_surrogates(&json).into_owned());
         json.and_then(parse).unwrap_or_default()
     }
 
@@ -81,7 +67,8 @@ impl Claims {
     pub fn subject(&self) -> Option<String> {
         match self.get("sub")? {
             Value::String(text) if !text.is_empty() => Some(text.clone()),
-            Value::Number(number) => Some(number.to_string()),
+            // As written: an id too long for 64 bits would be rounded, and two users would become one.
+            Value::Number(_) => self.object.text("sub").map(str::to_owned),
             _ => None,
         }
     }
@@ -89,32 +76,28 @@ impl Claims {
     /// The claim headers, built on first use. Claims are cached per configuration, so `mapping` never changes.
     pub fn headers(&self, mapping: &[(HeaderName, String)]) -> &[(HeaderName, HeaderValue)] {
         self.headers.get_or_init(|| {
-            let present = mapping
-                .iter()
-                .filter_map(|(name, claim)| Some((name, self.get(claim).filter(|value| !value.is_null())?)));
-            present.map(|(name, value)| (name.clone(), header_value(value))).collect()
+            let present = mapping.iter().filter_map(|(name, claim)| {
+                let value = match self.get(claim)? {
+                    Value::Null => return None,
+                    // As written, since a long one would be rounded.
+                    Value::Number(_) if let Some(digits) = self.object.text(claim) => {
+                        header_value(&digits.into())
+                    }
+                    value => header_value(value),
+                };
+                Some((name.clone(), value))
+            });
+            present.collect()
         })
     }
-}
-
-/// A cache of values made from tokens. One whose `size` is large takes the place of several, so that
-/// `entries` bounds the memory too.
-pub fn bounded_cache<K: Hash + Eq + Send + Sync + 'static, V: Clone + Send + Sync + 'static>(
-    entries: u64,
-    size: fn(&V) -> usize,
-) -> moka::sync::Cache<K, V, RandomState> {
-    moka::sync::Cache::builder()
-        .max_capacity(entries)
-        .weigher(move |_, value| 1 + (size(value) / 2048) as u32)
-        // Newest first: a token that was just issued is the likeliest to come again.
-        .eviction_policy(moka::policy::EvictionPolicy::lru())
-        .time_to_live(Duration::from_secs(3600))
-        .build_with_hasher(RandomState::default())
 }
 
 /// JavaScript writes half a pair where a name was cut inside an emoji. That must not cost the
 /// session its subject, by which it is revoked.
 fn mend_surrogates(json: &str) -> Cow<'_, str> {
+    if !json.contains("\\u") {
+        return json.into();
+    }
     static ESCAPES: LazyLock<Regex> = LazyLock::new(|| {
         Regex::new(r"(?i)(\\ud[89ab]..\\ud[c-f]..)|\\ud[89a-f]..|(\\.)").expect("the pattern is valid")
     });

@@ -3,18 +3,19 @@
 mod claims;
 mod fetch;
 mod key_set;
+mod object;
 mod token;
 mod validity;
 
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
-use foldhash::fast::RandomState;
-
-pub use claims::{Claims, bounded_cache};
+pub use claims::Claims;
 pub use fetch::{jwks_uri, keep_fetched};
 pub use key_set::KeySet;
 pub use token::{Token, looks_like_jwt, sign};
 
+use crate::cache::{Cache, Cached, weight_of_token};
 use crate::clock::Millis;
 use crate::config::TokenRules;
 use crate::crypto::Algorithm;
@@ -24,20 +25,21 @@ use crate::telemetry::metrics::CacheMetrics;
 use crate::trace::Trace;
 use validity::Validity;
 
-type Verdicts = moka::sync::Cache<Box<[u8]>, Arc<Verified>, RandomState>;
+const CACHE_LIFETIME: Duration = Duration::from_secs(3600);
 
 /// One issuer under one configuration. The cache goes with it, so no verdict outlives its settings.
 pub struct Issuer {
     pub name: String,
     pub keys: Arc<KeySet>,
     rules: TokenRules,
-    /// By the token itself, which is quicker to compare than to hash with SHA-256.
-    cache: Option<Verdicts>,
+    cache: Option<Cache<Verified>>,
     metrics: CacheMetrics,
 }
 
 pub struct Verified {
     pub claims: Claims,
+    /// The token itself is the cache's key: it is quicker to compare than to hash with SHA-256.
+    text: Box<[u8]>,
     id: OnceLock<Id>,
     /// The header's `typ` is that of an RFC 9068 access token.
     pub is_access_token: bool,
@@ -48,8 +50,7 @@ pub struct Verified {
 
 impl Issuer {
     pub fn new(name: &str, rules: TokenRules, keys: Arc<KeySet>) -> Self {
-        let cache = (rules.cache_size > 0)
-            .then(|| bounded_cache(rules.cache_size, |verified: &Arc<Verified>| verified.claims.size));
+        let cache = (rules.cache_size > 0).then(|| Cache::new(rules.cache_size, CACHE_LIFETIME));
         Self { name: name.to_owned(), keys, rules, cache, metrics: CacheMetrics::new("jwt") }
     }
 
@@ -115,22 +116,35 @@ impl Issuer {
         }
         let verified = Arc::new(Verified {
             claims,
+            text: token.text.into(),
             id: OnceLock::new(),
             is_access_token: token.is_access_token,
             validity,
             keys_version,
         });
         if let Some(cache) = cache {
-            cache.insert(token.text.into(), verified.clone());
+            cache.insert(verified.clone());
         }
         Ok(verified)
     }
 }
 
+impl Cached for Verified {
+    type Key = [u8];
+
+    fn key(&self) -> &[u8] {
+        &self.text
+    }
+
+    fn weight(&self) -> usize {
+        weight_of_token(self.claims.object.size())
+    }
+}
+
 impl Verified {
-    /// A hash of `text`, the token that this is the verdict on.
-    pub fn id(&self, text: &[u8]) -> Id {
-        *self.id.get_or_init(|| Id::of("jwt", text))
+    /// A hash of the token.
+    pub fn id(&self) -> Id {
+        *self.id.get_or_init(|| Id::of("jwt", &self.text))
     }
 
     /// When the token stops being accepted, leeway aside.

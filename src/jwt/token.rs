@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 
 use super::Claims;
+use super::object::Object;
 use crate::config::NamedKey;
 use crate::crypto::{decode, encode, jwk};
 
@@ -25,20 +26,20 @@ impl<'a> Token<'a> {
             Some((signed, header, payload, signature))
         });
         let (signed, header, payload, signature) = parts.ok_or("a JWT has three parts separated by dots")?;
-        let header: Value = decode(header)
-            .and_then(|json| serde_json::from_slice(&json).ok())
-            .ok_or("the header is not base64url JSON")?;
+        let text_of = |part| String::from_utf8(decode(part)?).ok();
+        let header =
+            text_of(header).and_then(Object::parse).ok_or("the header is not a base64url JSON object")?;
         if header.get("crit").is_some() {
             return Err("the header lists critical extensions, and none is supported");
         }
-        let claims = decode(payload).and_then(|json| Claims::from_json(&json));
+        let claims = text_of(payload).and_then(Claims::from_json);
         let claims = claims.ok_or("the payload is not a base64url JSON object, nested less than 128 deep")?;
-        let algorithm = header["alg"].as_str().ok_or("the header has no alg")?.to_owned();
+        let algorithm = header.get("alg").and_then(Value::as_str).ok_or("the header has no alg")?.to_owned();
         Ok((
             Self {
                 algorithm,
-                kid: jwk::kid_of(&header),
-                is_access_token: header["typ"] == "at+jwt",
+                kid: header.get("kid").and_then(jwk::read_kid),
+                is_access_token: header.text("typ") == Some("\"at+jwt\""),
                 text,
                 signed,
                 signature,

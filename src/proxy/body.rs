@@ -9,7 +9,6 @@ use bytes::Bytes;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use parking_lot::Mutex;
 
-use super::link::Link;
 use super::pool::Lease;
 
 type Source = Pin<Box<dyn Body<Data = Bytes, Error = hyper::Error> + Send + Sync>>;
@@ -34,7 +33,7 @@ pub struct Progress {
 /// A response's body, which holds its connection until it is dropped.
 pub struct Inbound {
     body: Incoming,
-    lease: Lease,
+    _lease: Lease,
 }
 
 impl Outbound {
@@ -49,7 +48,6 @@ impl Outbound {
         }))
     }
 
-    /// The body holds the only other reference, until it has been sent.
     pub(super) fn progress(&self) -> Option<Arc<Mutex<Progress>>> {
         self.0.as_ref().map(|upload| upload.progress.clone())
     }
@@ -81,7 +79,7 @@ impl Body for Outbound {
 
 impl Inbound {
     pub(super) fn new(body: Incoming, lease: Lease) -> Self {
-        Self { body, lease }
+        Self { body, _lease: lease }
     }
 
     pub fn body(&self) -> &Incoming {
@@ -89,14 +87,6 @@ impl Inbound {
     }
 
     pub fn poll_frame(&mut self, cx: &mut Context<'_>) -> Polled {
-        let mut next_frame = |cx: &mut Context<'_>| Pin::new(&mut self.body).poll_frame(cx);
-        match self.lease.link() {
-            Some(link) => link.poll(cx, next_frame),
-            None => next_frame(cx),
-        }
-    }
-
-    pub(super) fn detach(&mut self) {
-        self.lease.link().into_iter().for_each(Link::detach);
+        Pin::new(&mut self.body).poll_frame(cx)
     }
 }

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::FutureExt;
 use hyper::client::conn::{http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use rustls::pki_types::ServerName;
@@ -12,7 +11,6 @@ use tokio::net::{TcpStream, UnixStream};
 use tokio_rustls::TlsConnector;
 
 use super::Socket;
-use super::link::Link;
 use super::pool::{MAX_STREAMS, Sender};
 use crate::config::{Config, Endpoint, Transport};
 use crate::crypto::trust::{self, Authority};
@@ -94,7 +92,7 @@ impl Connector {
         }
     }
 
-    /// A connection's errors reach the request that is using it, so its driver has none to report.
+    /// A connection's errors reach the request that is using it, so its task has none to report.
     async fn http1(
         &self,
         stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
@@ -104,12 +102,10 @@ impl Connector {
             .max_buf_size(self.settings.head_size)
             .handshake(TokioIo::new(stream))
             .await?;
-        let reusable = reusable && !self.settings.idle.is_zero();
-        Ok(Sender::Http1(Box::new(Link::new(
-            sender,
-            Box::pin(connection.with_upgrades().map(drop)),
-            reusable,
-        ))))
+        // Polling it from the request's task would be no cheaper: in a task of its own, the writes of
+        // many requests come together, and wake the app once.
+        tokio::spawn(connection.with_upgrades());
+        Ok(Sender::Http1 { sender, reusable: reusable && !self.settings.idle.is_zero() })
     }
 
     async fn http2(

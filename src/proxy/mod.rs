@@ -3,19 +3,17 @@
 mod body;
 mod connect;
 pub mod hop;
-mod link;
 mod pool;
 mod socket;
 pub mod websocket;
 
-use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use http::header::{CONTENT_LENGTH, HOST, TRANSFER_ENCODING, UPGRADE};
 use http::uri::{PathAndQuery, Scheme};
-use http::{HeaderValue, Request, Response, StatusCode, Uri, Version};
+use http::{HeaderValue, Request, Response, Uri, Version};
 use hyper::body::Body;
 
 pub use body::{Inbound, Outbound};
@@ -52,20 +50,16 @@ impl Upstream {
         &self.connector.settings
     }
 
-    /// Sends a request that has a `Host` and no hop-by-hop headers of the client's.
-    pub async fn send(&self, request: Request<Outbound>) -> Result<Response<Inbound>, Rejection> {
+    /// Sends a request that has a `Host` and no hop-by-hop headers of the client's. It is boxed because
+    /// each step would otherwise keep a copy in the future, which is moved once for every request.
+    pub async fn send(&self, request: Box<Request<Outbound>>) -> Result<Response<Inbound>, Rejection> {
         let progress = request.body().progress();
         let mut exchange = pin!(self.exchange(request));
         let limit = self.settings().response;
         let mut wait = limit;
         loop {
             if let Ok(outcome) = tokio::time::timeout(wait, &mut exchange).await {
-                let mut response = outcome?;
-                let is_uploading = progress.is_some_and(|progress| Arc::strong_count(&progress) > 1);
-                if is_uploading || response.status() == StatusCode::SWITCHING_PROTOCOLS {
-                    response.body_mut().detach();
-                }
-                return Ok(response);
+                return outcome;
             }
             // An upload that is still moving is not a slow app, and one that the client stalls is not either.
             let progress = progress.as_ref().map(|progress| *progress.lock());
@@ -84,7 +78,7 @@ impl Upstream {
         }
     }
 
-    async fn exchange(&self, mut request: Request<Outbound>) -> Result<Response<Inbound>, Rejection> {
+    async fn exchange(&self, mut request: Box<Request<Outbound>>) -> Result<Response<Inbound>, Rejection> {
         let needs_http1 = request.headers().contains_key(UPGRADE);
         if let Some(sender) = self.pool.take(needs_http1) {
             // The app may have closed this connection a moment ago. A second try is safe only if it
@@ -93,10 +87,9 @@ impl Upstream {
                 .then(|| copy_head(&request));
             request = match self.send_on(sender, request).await {
                 Ok(response) => return Ok(response),
-                Err(Failure { error, unsent }) => unsent
-                    .map(|unsent| *unsent)
-                    .or(spare.filter(|_| !error.is_parse()))
-                    .ok_or_else(|| self.failed(&error))?,
+                Err(Failure { error, unsent }) => {
+                    unsent.or(spare.filter(|_| !error.is_parse())).ok_or_else(|| self.failed(&error))?
+                }
             };
         }
         // Boxed so that requests on a pooled connection do not carry this state.
@@ -111,17 +104,16 @@ impl Upstream {
     async fn send_on(
         &self,
         mut sender: Sender,
-        mut request: Request<Outbound>,
+        mut request: Box<Request<Outbound>>,
     ) -> Result<Response<Inbound>, Failure> {
         let sent = match &mut sender {
-            Sender::Http1(link) => {
+            Sender::Http1 { sender, .. } => {
                 for_http1(&mut request);
-                let mut response = pin!(link.sender.try_send_request(request));
-                poll_fn(|cx| link.poll(cx, |cx| response.as_mut().poll(cx))).await
+                sender.try_send_request(*request).await
             }
             Sender::Http2(sender, _) => {
                 self.for_http2(&mut request);
-                sender.try_send_request(request).await
+                sender.try_send_request(*request).await
             }
         };
         match sent {
@@ -172,8 +164,8 @@ fn target(uri: &Uri) -> PathAndQuery {
     uri.path_and_query().cloned().unwrap_or_else(|| PathAndQuery::from_static("/"))
 }
 
-fn copy_head(request: &Request<Outbound>) -> Request<Outbound> {
-    let mut copy = Request::new(Outbound::empty());
+fn copy_head(request: &Request<Outbound>) -> Box<Request<Outbound>> {
+    let mut copy = Box::new(Request::new(Outbound::empty()));
     *copy.method_mut() = request.method().clone();
     *copy.uri_mut() = request.uri().clone();
     *copy.headers_mut() = request.headers().clone();

@@ -4,17 +4,19 @@ use std::collections::VecDeque;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use hyper::client::conn::http2;
+use hyper::client::conn::{http1, http2};
 use parking_lot::Mutex;
 
 use super::Outbound;
-use super::link::Link;
 
 /// Servers allow at least this many on one connection (RFC 9113, 6.5.2); further requests open another.
 pub const MAX_STREAMS: usize = 100;
 
 pub enum Sender {
-    Http1(Box<Link>),
+    Http1 {
+        sender: http1::SendRequest<Outbound>,
+        reusable: bool,
+    },
     /// Each clone of the `Arc` stands for an open stream.
     Http2(http2::SendRequest<Outbound>, Arc<()>),
 }
@@ -27,7 +29,7 @@ pub struct Pool {
 #[derive(Default)]
 struct Connections {
     /// Oldest first. Requests take the newest, so that spare ones age out.
-    idle: VecDeque<(Box<Link>, Instant)>,
+    idle: VecDeque<(http1::SendRequest<Outbound>, Instant)>,
     shared: Vec<Shared>,
 }
 
@@ -48,14 +50,12 @@ impl Pool {
     }
 
     pub fn take(&self, needs_http1: bool) -> Option<Sender> {
-        let mut connections = loop {
-            let mut connections = self.connections.lock();
-            let Some((mut link, since)) = connections.idle.pop_back() else { break connections };
-            drop(connections);
-            if since.elapsed() < self.idle_limit && link.is_ready() {
-                return Some(Sender::Http1(link));
+        let mut connections = self.connections.lock();
+        while let Some((sender, since)) = connections.idle.pop_back() {
+            if sender.is_ready() && since.elapsed() < self.idle_limit {
+                return Some(Sender::Http1 { sender, reusable: true });
             }
-        };
+        }
         let has_room = |shared: &&mut Shared| {
             !needs_http1 && shared.open_streams() < MAX_STREAMS && shared.is_usable(self.idle_limit)
         };
@@ -78,6 +78,10 @@ impl Pool {
     pub fn lease(self: &Arc<Self>, sender: Sender) -> Lease {
         Lease(Some((sender, self.clone())))
     }
+
+    fn put(&self, sender: http1::SendRequest<Outbound>) {
+        self.connections.lock().idle.push_back((sender, Instant::now()));
+    }
 }
 
 impl Shared {
@@ -90,20 +94,14 @@ impl Shared {
     }
 }
 
-impl Lease {
-    pub fn link(&mut self) -> Option<&mut Link> {
-        if let Some((Sender::Http1(link), _)) = &mut self.0 { Some(link) } else { None }
-    }
-}
-
 impl Drop for Lease {
-    /// A connection whose exchange was cut short is closed instead.
     fn drop(&mut self) {
-        if let Some((Sender::Http1(mut link), pool)) = self.0.take()
-            && link.reusable
-            && link.is_ready()
-        {
-            pool.connections.lock().idle.push_back((link, Instant::now()));
+        let Some((Sender::Http1 { mut sender, reusable: true }, pool)) = self.0.take() else { return };
+        if sender.is_ready() {
+            pool.put(sender);
+        } else if let (false, Ok(runtime)) = (sender.is_closed(), tokio::runtime::Handle::try_current()) {
+            // Its task has yet to see the end of the exchange. If that was cut short, it closes instead.
+            runtime.spawn(async move { sender.ready().await.map(|()| pool.put(sender)) });
         }
     }
 }
@@ -113,7 +111,7 @@ async fn close_idle(pool: Weak<Pool>) {
         tokio::time::sleep(Duration::from_secs(1)).await;
         let Some(pool) = pool.upgrade() else { return };
         let mut connections = pool.connections.lock();
-        connections.idle.retain_mut(|(link, since)| since.elapsed() < pool.idle_limit && link.is_ready());
+        connections.idle.retain(|(_, since)| since.elapsed() < pool.idle_limit);
         connections.shared.retain(|shared| shared.is_usable(pool.idle_limit));
     }
 }

@@ -147,7 +147,10 @@ async fn probe_app(gateway: &Gateway, target: &PathAndQuery) -> StatusCode {
     let request = Request::get(target.as_str())
         .header(HOST, upstream.endpoint().authority())
         .header(USER_AGENT, "reftoken-probe");
-    match upstream.send(request.body(Outbound::empty()).expect("the path and the host were checked")).await {
+    match upstream
+        .send(request.body(Outbound::empty()).expect("the path and the host were checked").into())
+        .await
+    {
         Ok(response) if response.status().is_informational() => StatusCode::BAD_GATEWAY,
         Ok(response) => response.status(),
         Err(rejection) => rejection.reason.status(),

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use foldhash::fast::RandomState;
 use http::HeaderValue;
 
 use super::{Result, Signer};
+use crate::cache::{self, Cached};
 use crate::clock::Millis;
 use crate::jwt::{self, Claims};
 use crate::store::Id;
@@ -26,11 +26,12 @@ pub struct Bearer<'a> {
 }
 
 pub(super) struct Cache {
-    tokens: moka::sync::Cache<Id, Arc<Signed>, RandomState>,
+    tokens: cache::Cache<Signed>,
     metrics: CacheMetrics,
 }
 
 struct Signed {
+    id: Id,
     authorization: HeaderValue,
     source: String,
     kid: String,
@@ -39,10 +40,19 @@ struct Signed {
 
 impl Cache {
     pub fn new() -> Self {
-        Self {
-            tokens: jwt::bounded_cache(10_000, |signed: &Arc<Signed>| signed.authorization.len()),
-            metrics: CacheMetrics::new("signed"),
-        }
+        Self { tokens: cache::Cache::new(10_000, LIFETIME), metrics: CacheMetrics::new("signed") }
+    }
+}
+
+impl Cached for Signed {
+    type Key = Id;
+
+    fn key(&self) -> &Id {
+        &self.id
+    }
+
+    fn weight(&self) -> usize {
+        cache::weight_of_token(self.authorization.len())
     }
 }
 
@@ -59,7 +69,7 @@ impl Signer {
             return Ok(signed.authorization.clone());
         }
 
-        let mut carried = bearer.claims.object.clone();
+        let mut carried = bearer.claims.object.to_map();
         carried.retain(|name, _| !matches!(name.as_str(), "nbf" | "sid" | "sub"));
         carried.extend(
             bearer
@@ -77,12 +87,13 @@ impl Signer {
             HeaderValue::try_from(format!("Bearer {token}")).expect("a JWT fits a header");
         authorization.set_sensitive(true);
         let signed = Signed {
+            id: bearer.id,
             authorization: authorization.clone(),
             source: bearer.source.into(),
             kid: key.kid.clone(),
             renew_at: now + lifetime * 500,
         };
-        self.forwarded.tokens.insert(bearer.id, Arc::new(signed));
+        self.forwarded.tokens.insert(Arc::new(signed));
         Ok(authorization)
     }
 }

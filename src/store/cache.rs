@@ -4,11 +4,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
-use foldhash::fast::RandomState;
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
 use super::{Handle, Id, Record, Result};
+use crate::cache::Cached;
 use crate::clock::Millis;
 use crate::config;
 use crate::telemetry::metrics::CacheMetrics;
@@ -19,15 +19,15 @@ type Found = Result<Option<Arc<Record>>>;
 
 pub struct Cache {
     ttl: Duration,
-    entries: moka::sync::Cache<Key, Entry, RandomState>,
+    entries: crate::cache::Cache<Entry>,
     /// Reads under way. A read fills the cache only while it is still listed here, under this lock,
     /// so one that raced a revocation cannot bring the record back.
     reads: Mutex<HashMap<Key, Arc<Read>>>,
     metrics: CacheMetrics,
 }
 
-#[derive(Clone)]
 struct Entry {
+    key: Key,
     record: Arc<Record>,
     /// Age counts from the question, not the answer: the record may have ended in between.
     asked_at: Instant,
@@ -42,11 +42,7 @@ impl Cache {
     pub fn new(settings: &config::Store) -> Option<Self> {
         (!settings.cache_ttl.is_zero()).then(|| Self {
             ttl: settings.cache_ttl,
-            entries: moka::sync::Cache::builder()
-                .max_capacity(settings.max_memory as u64)
-                .weigher(|_, entry: &Entry| entry.record.footprint().try_into().unwrap_or(u32::MAX))
-                .time_to_live(settings.cache_ttl)
-                .build_with_hasher(RandomState::default()),
+            entries: crate::cache::Cache::new(settings.max_memory as u64, settings.cache_ttl),
             reads: Mutex::default(),
             metrics: CacheMetrics::new("store"),
         })
@@ -57,7 +53,7 @@ impl Cache {
         let entry = self.entries.get(&key(handle));
         let usable =
             entry.filter(|entry| self.is_recent(entry.asked_at, max_age) && entry.record.is_live(now));
-        self.metrics.count(usable.map(|entry| entry.record))
+        self.metrics.count(usable.map(|entry| entry.record.clone()))
     }
 
     /// Runs `read`, or waits for the same read by another request.
@@ -75,14 +71,14 @@ impl Cache {
         let mut reads = self.reads.lock();
         for key in [(id, true), (id, false)] {
             reads.remove(&key);
-            self.entries.invalidate(&key);
+            self.entries.remove(&key);
         }
     }
 
     pub fn forget_all(&self) {
         let mut reads = self.reads.lock();
         reads.clear();
-        self.entries.invalidate_all();
+        self.entries.clear();
     }
 
     fn is_recent(&self, asked_at: Instant, max_age: Duration) -> bool {
@@ -101,6 +97,18 @@ impl Cache {
     }
 }
 
+impl Cached for Entry {
+    type Key = Key;
+
+    fn key(&self) -> &Key {
+        &self.key
+    }
+
+    fn weight(&self) -> usize {
+        self.record.footprint()
+    }
+}
+
 /// One request's part in a read. The first to leave, answered or cancelled, takes it off the list.
 struct Share<'a> {
     cache: &'a Cache,
@@ -116,11 +124,12 @@ impl Drop for Share<'_> {
         }
         reads.remove(&self.key);
         match self.read.found.get() {
-            Some(Ok(Some(record))) => self
-                .cache
-                .entries
-                .insert(self.key, Entry { record: record.clone(), asked_at: self.read.asked_at }),
-            Some(Ok(None)) => self.cache.entries.invalidate(&self.key),
+            Some(Ok(Some(record))) => self.cache.entries.insert(Arc::new(Entry {
+                key: self.key,
+                record: record.clone(),
+                asked_at: self.read.asked_at,
+            })),
+            Some(Ok(None)) => self.cache.entries.remove(&self.key),
             _ => {}
         }
     }

@@ -108,6 +108,8 @@ async fn each_fault_names_its_key_and_its_fix() {
         ("routes: [{methods: [PROPFIND, PSOT]}]".into(), "routes[0].methods[1]: `PSOT` is not a method"),
         ("routes: [{host: 'a,b'}]".into(), "routes[0].host: is not a host"),
         ("routes: [{path: , auth: none}]".into(), "routes[0].path: is empty"),
+        ("log:\u{A0}a\nworkers: 1".into(), "line 5 has a non-breaking space"),
+        ("```yaml".into(), "remove the ``` lines"),
         ("tls:".into(), "tls: is empty"),
         ("routes: [{redirect: '/login?a'}]".into(), "routes[0].redirect: leads back to this route"),
         (

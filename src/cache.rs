@@ -1,0 +1,81 @@
+//! A bounded cache for look-ups that every request makes.
+//!
+//! moka owns the values and evicts them. A hit in it follows several pointers and queues a note of the
+//! access, so a table of weak references in front answers most look-ups in one step.
+
+use std::hash::{BuildHasher, Hash};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use foldhash::fast::RandomState;
+use moka::policy::EvictionPolicy;
+use parking_lot::Mutex;
+
+const SLOTS: usize = 8192;
+
+/// A value that knows what it is cached under.
+pub trait Cached: Send + Sync + 'static {
+    type Key: Hash + Eq + ?Sized;
+
+    fn key(&self) -> &Self::Key;
+
+    /// Its share of the cache's capacity.
+    fn weight(&self) -> usize;
+}
+
+/// The weight of what was made from a token of this many bytes. A large one takes the place of
+/// several, so that a count of entries bounds the memory too.
+pub fn weight_of_token(bytes: usize) -> usize {
+    1 + bytes / 2048
+}
+
+/// If two writes for one key race, either may be what later look-ups see.
+pub struct Cache<V> {
+    /// By the hash of the key, which is random for each process. A value whose key differs is a miss.
+    values: moka::sync::Cache<u64, Arc<V>, RandomState>,
+    /// The last value put in for each range of hashes.
+    slots: Box<[Mutex<Weak<V>>]>,
+    hasher: RandomState,
+}
+
+impl<V: Cached> Cache<V> {
+    pub fn new(capacity: u64, lifetime: Duration) -> Self {
+        let values = moka::sync::Cache::builder()
+            .max_capacity(capacity)
+            .weigher(|_, value: &Arc<V>| value.weight().try_into().unwrap_or(u32::MAX))
+            // It sees too few of the hits to judge by frequency.
+            .eviction_policy(EvictionPolicy::lru())
+            .time_to_live(lifetime)
+            .build_with_hasher(RandomState::default());
+        let slots = (0..capacity.clamp(1, SLOTS as u64)).map(|_| Mutex::default()).collect();
+        Self { values, slots, hasher: RandomState::default() }
+    }
+
+    /// May give a value that is a little past its lifetime.
+    pub fn get(&self, key: &V::Key) -> Option<Arc<V>> {
+        let (hash, matches) = (self.hasher.hash_one(key), |value: &Arc<V>| value.key() == key);
+        let in_slot = self.slot(hash).lock().upgrade();
+        in_slot.filter(matches).or_else(|| self.values.get(&hash).filter(matches))
+    }
+
+    pub fn insert(&self, value: Arc<V>) {
+        let hash = self.hasher.hash_one(value.key());
+        *self.slot(hash).lock() = Arc::downgrade(&value);
+        self.values.insert(hash, value);
+    }
+
+    pub fn remove(&self, key: &V::Key) {
+        let hash = self.hasher.hash_one(key);
+        *self.slot(hash).lock() = Weak::new();
+        self.values.invalidate(&hash);
+    }
+
+    pub fn clear(&self) {
+        self.slots.iter().for_each(|slot| *slot.lock() = Weak::new());
+        self.values.invalidate_all();
+    }
+
+    fn slot(&self, hash: u64) -> &Mutex<Weak<V>> {
+        &self.slots[hash as usize % self.slots.len()]
+    }
+}
