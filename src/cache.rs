@@ -79,3 +79,35 @@ impl<V: Cached> Cache<V> {
         &self.slots[hash as usize % self.slots.len()]
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    impl Cached for u32 {
+        type Key = u32;
+
+        fn key(&self) -> &u32 {
+            self
+        }
+
+        fn weight(&self) -> usize {
+            1
+        }
+    }
+
+    #[test]
+    fn keys_that_share_a_slot_stay_apart_and_a_removed_value_is_gone_though_someone_holds_it() {
+        let (cache, held): (_, Vec<_>) =
+            (Cache::new(100_000, Duration::from_secs(3600)), (0..20_000).map(Arc::new).collect());
+        held.iter().for_each(|value| cache.insert(value.clone()));
+        (0..10_000).for_each(|key| cache.remove(&key));
+        assert!(
+            (0..30_000)
+                .all(|key| cache.get(&key).map(|value| *value)
+                    == (10_000..20_000).contains(&key).then_some(key))
+        );
+        cache.clear();
+        assert!((0..20_000).all(|key| cache.get(&key).is_none()));
+    }
+}

@@ -8,6 +8,7 @@
 #![doc(hidden)]
 
 pub mod cache;
+pub mod capped;
 pub mod cli;
 pub mod clock;
 pub mod config;
@@ -21,6 +22,7 @@ pub mod routing;
 pub mod server;
 pub mod session;
 pub mod signing;
+pub mod socket;
 pub mod store;
 pub mod telemetry;
 pub mod text;

@@ -10,7 +10,7 @@ use futures_util::future::BoxFuture;
 use http::header::CONTENT_LENGTH;
 use http::request::Parts;
 use http::{HeaderValue, Response, Version};
-use http_body_util::{BodyExt, Limited};
+use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 
 use super::owned::Owned;
@@ -174,25 +174,4 @@ impl Body for ResponseBody {
             Content::App { body, .. } => body.body().size_hint(),
         }
     }
-}
-
-/// The body of a request that the gateway answers itself, or why it was not read.
-pub async fn read_capped(
-    body: impl Body<Error: std::error::Error + Send + Sync + 'static>,
-    limit: usize,
-    patience: Duration,
-) -> Result<Bytes, Unread> {
-    if body.size_hint().lower() > limit as u64 {
-        return Err(Unread::TooLarge);
-    }
-    match tokio::time::timeout(patience, Limited::new(body, limit).collect()).await {
-        Ok(Ok(collected)) => Ok(collected.to_bytes()),
-        Ok(Err(error)) if error.is::<http_body_util::LengthLimitError>() => Err(Unread::TooLarge),
-        _ => Err(Unread::Incomplete),
-    }
-}
-
-pub enum Unread {
-    TooLarge,
-    Incomplete,
 }

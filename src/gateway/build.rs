@@ -6,7 +6,7 @@ use std::sync::Arc;
 use metrics::{Histogram, histogram};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::authorize::SessionClaims;
+use super::claims::SessionClaims;
 use super::credentials::Places;
 use super::owned::Owned;
 use crate::cache::Cache;

@@ -255,9 +255,10 @@ fn could_pass_for_bearer(value: &[u8]) -> bool {
 /// A client that leaves out `Bearer`, or writes another word for it, must not hand the app its reference.
 fn could_be_reference(value: &[u8]) -> bool {
     let mut words = value.rsplit(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
-    let is_base64url = words
-        .next()
-        .is_some_and(|last| last.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(byte)));
+    let is_base64url = words.next().is_some_and(|last| {
+        crate::session::has_reference_length(last)
+            && last.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(byte))
+    });
     is_base64url
         && !words.any(|scheme| {
             ["basic", "negotiate", "ntlm"].iter().any(|known| scheme.eq_ignore_ascii_case(known.as_bytes()))

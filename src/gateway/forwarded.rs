@@ -7,19 +7,31 @@ use http::{HeaderMap, HeaderValue};
 
 use crate::names::{X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO, items};
 
-/// Spells `Forwarded` (RFC 7239) as the `X-Forwarded-*` headers that the proxy did not send, so that
-/// the gateway and the app have one form to read.
+/// Spells `Forwarded` (RFC 7239) as `X-Forwarded-*`, so that the gateway and the app have one form to read.
 pub fn restate(headers: &mut HeaderMap) {
+    let pairs = items(headers, FORWARDED).flat_map(|element| element.split(';'));
+    let pairs: Vec<_> = pairs
+        .filter_map(|pair| pair.trim().split_once('='))
+        .map(|(key, value)| (key.to_ascii_lowercase(), value.to_owned()))
+        .collect();
+    // A proxy that sets X-Forwarded-For may have passed on the client's own `Forwarded`. And no true
+    // value has a separator inside its quotes, which is how a client's host would pose as a pair.
+    let is_whole = |value: &str| {
+        value.starts_with('"') == value.ends_with('"')
+            && matches!(value.matches('"').count(), 0 | 2)
+            && !value.contains('\\')
+    };
+    if headers.contains_key(X_FORWARDED_FOR) || !pairs.iter().all(|(_, value)| is_whole(value)) {
+        return;
+    }
     for (parameter, name) in
         [("for", X_FORWARDED_FOR), ("proto", X_FORWARDED_PROTO), ("host", X_FORWARDED_HOST)]
     {
-        let pairs = items(headers, FORWARDED)
-            .flat_map(|element| element.split(';'))
-            .filter_map(|pair| pair.trim().split_once('='));
-        let values = pairs
-            .filter(|(key, _)| key.eq_ignore_ascii_case(parameter))
-            .map(|(_, value)| value.trim_matches('"'));
-        let values: Vec<_> = values.collect();
+        let values: Vec<_> = pairs
+            .iter()
+            .filter(|(key, _)| key == parameter)
+            .map(|(_, value)| value.trim_matches('"'))
+            .collect();
         let text = match parameter {
             "for" => values
                 .iter()

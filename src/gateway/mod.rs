@@ -4,6 +4,7 @@ mod arrival;
 mod authorize;
 mod body;
 mod build;
+mod claims;
 mod credentials;
 mod explain;
 mod forward;
@@ -28,7 +29,7 @@ use http::{Request, Response};
 use hyper::body::Incoming;
 
 pub use arrival::Peer;
-pub use body::{InFlight, ResponseBody, Unread, read_capped};
+pub use body::{InFlight, ResponseBody};
 pub use build::Gateway;
 pub use credentials::after_bearer;
 pub use explain::Explanation;

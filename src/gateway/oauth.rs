@@ -11,8 +11,9 @@ use indexmap::IndexSet;
 use serde_json::{Value, json};
 
 use super::Gateway;
-use super::body::{Content, RequestBody, Unread, read_capped};
+use super::body::{Content, RequestBody};
 use super::report::Report;
+use crate::capped::{Unread, read_capped};
 use crate::clock;
 use crate::jwt;
 use crate::rejection::{Reason, Rejection, json_response};

@@ -73,6 +73,13 @@ impl Claims {
         }
     }
 
+    fn top_level_text(&self, name: &str) -> Option<&str> {
+        match name.strip_prefix('/') {
+            Some(pointer) if pointer.contains(['/', '~']) => None,
+            pointer => self.object.text(pointer.unwrap_or(name)),
+        }
+    }
+
     /// The claim headers, built on first use. Claims are cached per configuration, so `mapping` never changes.
     pub fn headers(&self, mapping: &[(HeaderName, String)]) -> &[(HeaderName, HeaderValue)] {
         self.headers.get_or_init(|| {
@@ -80,7 +87,7 @@ impl Claims {
                 let value = match self.get(claim)? {
                     Value::Null => return None,
                     // As written, since a long one would be rounded.
-                    Value::Number(_) if let Some(digits) = self.object.text(claim) => {
+                    Value::Number(_) if let Some(digits) = self.top_level_text(claim) => {
                         header_value(&digits.into())
                     }
                     value => header_value(value),

@@ -10,10 +10,10 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpStream, UnixStream};
 use tokio_rustls::TlsConnector;
 
-use super::Socket;
 use super::pool::{MAX_STREAMS, Sender};
 use crate::config::{Config, Endpoint, Transport};
 use crate::crypto::trust::{self, Authority};
+use crate::socket::Socket;
 
 type Error = Box<dyn std::error::Error + Send + Sync>;
 

@@ -4,7 +4,6 @@ mod body;
 mod connect;
 pub mod hop;
 mod pool;
-mod socket;
 pub mod websocket;
 
 use std::pin::pin;
@@ -18,7 +17,6 @@ use hyper::body::Body;
 
 pub use body::{Inbound, Outbound};
 pub use connect::Settings;
-pub use socket::Socket;
 
 use crate::config::{Endpoint, Transport};
 use crate::rejection::{Reason, Rejection, with_causes};

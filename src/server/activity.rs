@@ -25,7 +25,7 @@ pub struct Activity {
 
 struct State {
     requests: usize,
-    /// Responses whose last frame the client has yet to make room for.
+    /// Those of them that wait for the client: to make room for a frame, or to send the rest of an upload.
     stalled: usize,
     moved_at: Instant,
     /// When the first byte of an HTTP/1.1 head came, until the head is whole.
@@ -78,10 +78,23 @@ impl Activity {
         Guard { activity: self.clone(), stalled: false }
     }
 
+    /// An HTTP/1.1 request's body, which can outlast its response and is always the client's to move.
+    pub fn begin_upload(self: &Arc<Self>) -> Guard {
+        let mut guard = self.begin_request();
+        guard.set_stalled(true);
+        guard
+    }
+
+    /// HTTP/2's pings would count too, so it is left out.
     pub fn note_read(&self) {
+        if self.is_http2 {
+            return;
+        }
         let mut state = self.state.lock();
-        if !self.is_http2 && state.requests == 0 {
+        if state.requests == 0 {
             state.head_since.get_or_insert_with(Instant::now);
+        } else {
+            state.moved_at = Instant::now();
         }
     }
 
@@ -110,7 +123,7 @@ impl Activity {
             // Waiting for the app, which has a timeout of its own.
             (Instant::now(), self.idle, Verdict::Cut)
         } else if state.stalled > 0 || state.blocked {
-            // Waiting for the client to read.
+            // Waiting for the client.
             (quiet_since, self.idle, Verdict::Cut)
         } else if state.finishing {
             // HTTP/2 may still hold the end of a response, waiting for the client's window.

@@ -26,8 +26,8 @@ use super::activity::{Activity, Tracked, Verdict};
 use super::stream::{Stream, Transport};
 use crate::config::{Limits, Timeouts};
 use crate::gateway::{InFlight, Peer};
-use crate::proxy::Socket;
 use crate::rejection::with_causes;
+use crate::socket::Socket;
 use crate::telemetry::metrics::count_rejection;
 
 const MAX_STREAMS: u32 = 200;
@@ -104,9 +104,9 @@ pub async fn serve<S: Service>(
     let stream = TokioIo::new(Stream::new(socket, first_bytes, activity.clone(), slot));
     let shared = Arc::new(Shared { service, peer, activity: activity.clone() });
     let service = service_fn(move |mut request: Request<Incoming>| {
-        // An upload can outlast its response, and its bytes are not the next request's head.
+        // The bytes of an upload that outlasts its response are not the next request's head.
         if !is_http2 && !request.body().is_end_stream() {
-            request.extensions_mut().insert(InFlight(Arc::new(shared.activity.begin_request())));
+            request.extensions_mut().insert(InFlight(Arc::new(shared.activity.begin_upload())));
         }
         let (shared, guard) = (shared.clone(), shared.activity.begin_request());
         async move {

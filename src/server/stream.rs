@@ -14,7 +14,7 @@ use tokio_util::either::Either;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::activity::Activity;
-use crate::proxy::Socket;
+use crate::socket::Socket;
 
 pub type Transport = Either<Socket<TcpStream>, Box<TlsStream<Socket<TcpStream>>>>;
 

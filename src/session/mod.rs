@@ -77,10 +77,7 @@ impl Sessions {
         max_age: Duration,
         now: Millis,
     ) -> store::Result<Option<Session>> {
-        // Any allowed length passes, so that a change of `token_length` ends no session.
-        let lengths =
-            (SessionRule::MIN_TOKEN_LENGTH * 4).div_ceil(3)..=(SessionRule::MAX_TOKEN_LENGTH * 4).div_ceil(3);
-        if !lengths.contains(&reference.len()) {
+        if !has_reference_length(reference) {
             return Ok(None);
         }
         let handle = Handle::new(&self.domain, reference);
@@ -121,4 +118,10 @@ impl Sessions {
     fn lapse_after_use(&self, now: Millis, expires_at: Millis) -> Millis {
         self.rule.idle_timeout.map_or(expires_at, |idle| expires_at.min(now + millis(idle + idle / 10)))
     }
+}
+
+/// Any allowed length passes, so that a change of `token_length` ends no session.
+pub fn has_reference_length(text: &[u8]) -> bool {
+    let encoded = |bytes: usize| (bytes * 4).div_ceil(3);
+    (encoded(SessionRule::MIN_TOKEN_LENGTH)..=encoded(SessionRule::MAX_TOKEN_LENGTH)).contains(&text.len())
 }

@@ -129,7 +129,9 @@ impl Signer {
             family.recent.retain(|refresh| now < refresh.at + millis(self.settings.refresh_grace));
             if let Some(repeated) = family.recent.iter().find(|refresh| refresh.used == token.generation) {
                 let access = repeated.access.clone();
-                self.confirm(handle, &record, family).await;
+                if token.generation + 1 == family.generation {
+                    self.confirm(handle, &record, family).await;
+                }
                 return Ok(Pair { access, refresh_token });
             }
             // A generation ahead of the record's is genuine too: the store lost a write in a failover.

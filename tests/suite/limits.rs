@@ -225,13 +225,13 @@ async fn a_blocked_standard_output_costs_lines_and_not_requests() {
 #[tokio::test]
 async fn a_stalled_upload_is_the_clients_fault_and_a_moving_one_is_no_slow_head() {
     let gateway = App::start().await.gateway("timeouts: {response: 1s, header: 1s, idle: 1h}").await;
-    let head = "POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 20\r\n\r\n";
+    let head = "POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 21\r\n\r\n";
     assert!(Raw::send(&gateway.address, head).await.rest().await.contains("request_timeout"));
 
     // This app answers first and reads the body afterwards.
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let gateway = Setup::new(&format!("http://{}", listener.local_addr().unwrap()))
-        .start("timeouts: {header: 500ms, idle: 1h}")
+        .start("timeouts: {header: 500ms, idle: 2s}")
         .await;
     let mut client = Raw::send(&gateway.address, head).await;
     let mut app = Raw(listener.accept().await.unwrap().0);
@@ -243,6 +243,8 @@ async fn a_stalled_upload_is_the_clients_fault_and_a_moving_one_is_no_slow_head(
         pause(60).await;
     }
     app.until(&"x".repeat(20)).await;
+    // The last byte never comes.
+    client.rest().await;
 }
 
 #[tokio::test]

@@ -61,7 +61,7 @@ async fn one_a_failed_login_lets_nothing_out() {
 #[tokio::test]
 async fn one_neither_token_reaches_a_log_or_metric_and_the_reference_not_the_app() {
     let app = App::start().await;
-    let gateway = app.gateway("log: {level: trace, bodies: 4KiB}\nroutes: [{path: /open, auth: none}, {path: /admin, require: {claims: {a: [b]}}}, {path: /, auth: optional}]").await;
+    let gateway = app.gateway("log: {level: trace, bodies: 4KiB}\nsessions: {user: {real_header: X-Real}}\nroutes: [{path: /open, auth: none}, {path: /admin, require: {claims: {a: [b]}}}, {path: /, auth: optional}]").await;
     let reference =
         gateway.get("/").reply("reftoken-set", REAL).reply("reftoken-subject", REAL).await.reference();
     for path in ["/", "/open", "/admin", "/open/../admin"] {

@@ -288,6 +288,14 @@ async fn a_trusted_proxys_forwarded_header_counts_like_the_others() {
         ["x-forwarded-for", "x-forwarded-proto", "x-forwarded-host"].map(|name| reply.saw(name).unwrap());
     assert_eq!(seen, ["10.9.9.9, 2001:db8::1, 127.0.0.1", "https", "shop.example"]);
     assert_eq!(gateway.line_of(&reply).await["client"], "2001:db8::1");
+
+    let passed_on = gateway
+        .get("/")
+        .headers(&[("forwarded", "host=evil.example"), ("x-forwarded-for", "203.0.113.9")])
+        .await;
+    assert_eq!(passed_on.saw("x-forwarded-host"), Some(&*gateway.address));
+    let posing = gateway.get("/").header("forwarded", r#"for=203.0.113.9;host="a;for=10.9.9.9""#).await;
+    assert_eq!(posing.saw("x-forwarded-for"), Some("127.0.0.1"));
 }
 
 #[tokio::test]

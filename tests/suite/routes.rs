@@ -270,3 +270,11 @@ async fn a_forwarded_host_cannot_lead_the_app_to_another_route() {
         assert_eq!(gateway.get("/").headers(&[header]).await.status, status, "{header:?}");
     }
 }
+
+#[tokio::test]
+async fn a_long_number_reaches_a_claim_header_unrounded() {
+    let gateway = App::start().await.gateway("claim_headers: {X-A: id, X-B: /id}").await;
+    let reply =
+        gateway.get("/").reference(&gateway.login(r#"{"id":123456789012345678901234567}"#).await).await;
+    assert_eq!([reply.saw("x-a"), reply.saw("x-b")], [Some("123456789012345678901234567"); 2]);
+}

@@ -269,9 +269,12 @@ async fn a_reference_under_the_wrong_scheme_does_not_reach_the_app() {
         .header("authorization")
         .unwrap()
         .replace("Bearer ", "");
-    for (value, passes) in
-        [(reference.clone(), false), (format!("Token {reference}"), false), ("Basic eDp5".into(), true)]
-    {
+    for (value, passes) in [
+        (reference.clone(), false),
+        (format!("Token {reference}"), false),
+        ("Basic eDp5".into(), true),
+        ("Token short".into(), true),
+    ] {
         assert_eq!(
             gateway.get("/").header("authorization", &value).await.saw("authorization").is_some(),
             passes,

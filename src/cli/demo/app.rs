@@ -9,7 +9,8 @@ use http_body_util::Full;
 use hyper::body::Incoming;
 use serde_json::{Map, json};
 
-use crate::gateway::{Peer, read_capped};
+use crate::capped::read_capped;
+use crate::gateway::Peer;
 use crate::rejection::json_response;
 use crate::server::Service;
 

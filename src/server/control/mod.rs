@@ -19,7 +19,8 @@ use serde_json::{Value, json};
 use tokio_util::io::ReaderStream;
 
 use super::{Service, State, whole};
-use crate::gateway::{Gateway, Peer, Unread, after_bearer, read_capped};
+use crate::capped::{Unread, read_capped};
+use crate::gateway::{Gateway, Peer, after_bearer};
 use crate::rejection::{Reason, Rejection, json_response, problem};
 use crate::{signing, store};
 use fields::Fields;

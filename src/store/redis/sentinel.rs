@@ -72,8 +72,8 @@ impl Sentinels {
             .iter()
             .max()
             .ok_or_else(|| (ErrorKind::Io, "no Sentinel names a primary", failure.to_string()))?;
-        // Sentinels that were set up anew count from zero. One that is merely behind is no majority.
-        if pending.is_empty() && 2 * answers.len() > self.sentinels.len() {
+        // Sentinels that were set up anew count from zero. While any is silent, the rest may just be behind.
+        if answers.len() == self.sentinels.len() {
             self.believe(best, |known| Some(known) == before.as_ref());
         }
         Ok(())

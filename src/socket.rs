@@ -1,4 +1,4 @@
-//! Two adjustments to how sockets are written.
+//! How sockets are written, to clients and to apps.
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::pin::Pin;

@@ -1,0 +1,28 @@
+//! Reading a small request body whole.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use http_body_util::{BodyExt, Limited};
+use hyper::body::Body;
+
+/// The body of a request that the gateway answers itself, or why it was not read.
+pub async fn read_capped(
+    body: impl Body<Error: std::error::Error + Send + Sync + 'static>,
+    limit: usize,
+    patience: Duration,
+) -> Result<Bytes, Unread> {
+    if body.size_hint().lower() > limit as u64 {
+        return Err(Unread::TooLarge);
+    }
+    match tokio::time::timeout(patience, Limited::new(body, limit).collect()).await {
+        Ok(Ok(collected)) => Ok(collected.to_bytes()),
+        Ok(Err(error)) if error.is::<http_body_util::LengthLimitError>() => Err(Unread::TooLarge),
+        _ => Err(Unread::Incomplete),
+    }
+}
+
+pub enum Unread {
+    TooLarge,
+    Incomplete,
+}
