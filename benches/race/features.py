@@ -6,7 +6,7 @@ from dataclasses import replace
 from . import load
 from .contenders import LOGIN_ROUTE, Contender
 from .credentials import AUDIENCE, TOKENS
-from .load import CONNECTIONS, HTTP2_CONNECTIONS, Sample, compete, http1, in_turns
+from .load import CONNECTIONS, HTTP2_CONNECTIONS, Sample, compete, in_turns
 from .proxy import Proxy, run_all, run_one
 from .report import paragraph
 from .system import require
@@ -44,23 +44,19 @@ def access_log(trial: Trial) -> None:
     for contender in trial.contenders:
         variants = [contender.variant("log off"), contender.variant("log on", log={"access": True})]
         with run_all(trial.lab, variants) as proxies:
-            print_against_first(compete(proxies, trial.rounds, trial.seconds, http1_counting_lines))
+            results = compete(proxies, trial.rounds, trial.seconds)
+            check_lines(proxies[1], sum(sample.outcome.requests for sample in results[proxies[1].name]))
+        print_against_first(results)
 
 
-def http1_counting_lines(proxy: Proxy, seconds: int) -> Sample:
+def check_lines(proxy: Proxy, requests: int) -> None:
     """A log that drops lines would look cheaper than it is."""
-    proxy.process.log.write_bytes(b"")
-    sample = http1(proxy, seconds)
-    if "log" in proxy.contender.settings:
-        with proxy.process.log.open("rb") as log:
-            lines = sum(1 for _ in log)
-        dropped = proxy.metric("reftoken_log_lines_dropped_total")
-        requests = sample.outcome.requests
-        # The lines of the last few milliseconds may not be written yet.
-        complete = not dropped and lines >= 0.98 * requests
-        require(complete, f"the log has {lines} lines for {requests} requests, and dropped {dropped:.0f}")
-    proxy.process.log.write_bytes(b"")
-    return sample
+    with proxy.process.log.open("rb") as log:
+        lines = sum(1 for _ in log)
+    dropped = proxy.metric("reftoken_log_lines_dropped_total")
+    require(
+        lines >= requests and not dropped, f"{lines} lines for {requests} requests, {dropped:.0f} dropped"
+    )
 
 
 def workers(trial: Trial) -> None:

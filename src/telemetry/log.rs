@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
-use tracing_subscriber::filter::dynamic_filter_fn;
+use tracing_subscriber::filter::{dynamic_filter_fn, filter_fn};
 use tracing_subscriber::prelude::*;
 
 use crate::config::{Format, Level, Log};
@@ -42,16 +42,16 @@ impl Queue {
 pub fn start(settings: &Log) {
     set_level(settings.level);
     TEXT.store(settings.format == Format::Text, Ordering::Relaxed);
-    // Only our own events: at their lower levels, libraries log headers.
-    let filter = dynamic_filter_fn(|event, _| {
-        event.target().starts_with("reftoken") && rank(event.level()) <= LEVEL.load(Ordering::Relaxed)
-    });
+    // Only our own events. Libraries log headers at their lower levels, and h2's spans would cost a
+    // quarter of each HTTP/2 request. Unlike the level, this is decided once for each place in the code.
+    let ours = filter_fn(|event| event.target().starts_with("reftoken"));
+    let level = dynamic_filter_fn(|event, _| rank(event.level()) <= LEVEL.load(Ordering::Relaxed));
     let lines = tracing_subscriber::fmt::layer().with_target(false).with_writer(|| Line);
     let lines = match settings.format {
         Format::Json => lines.json().flatten_event(true).boxed(),
         Format::Text => lines.boxed(),
     };
-    tracing_subscriber::registry().with(lines.with_filter(filter)).init();
+    tracing_subscriber::registry().with(lines.with_filter(level)).with(ours).init();
     std::panic::set_hook(Box::new(|panic| {
         // A formatted message could quote a token, so only a literal one is logged.
         let cause = panic.payload().downcast_ref::<&str>().copied();
