@@ -1,5 +1,7 @@
 """The `websockets` library, as the client and as the app."""
 
+import asyncio
+import functools
 import json
 import ssl
 import threading
@@ -7,11 +9,21 @@ from contextlib import suppress
 
 import pytest
 from harness import Gateway, fetch
+from websockets.asyncio.client import connect
 from websockets.exceptions import ConnectionClosed, InvalidStatus
-from websockets.sync.client import connect
 from websockets.sync.server import serve
 
 PATIENCE = 30
+
+
+def in_event_loop(test):
+    """The library's threaded client now and then never sends its handshake over TLS 1.3."""
+
+    @functools.wraps(test)
+    def run(chat):
+        asyncio.run(asyncio.wait_for(test(chat), PATIENCE))
+
+    return run
 
 
 def greet_and_echo(connection):
@@ -56,43 +68,47 @@ def chat(request, tmp_path, app, chat_app, tls):
         yield Chat(gateway, context)
 
 
-def test_messages_pings_and_the_close_pass_under_the_agreed_subprotocol(chat):
-    with chat.connect() as connection:
+@in_event_loop
+async def test_messages_pings_and_the_close_pass_under_the_agreed_subprotocol(chat):
+    async with chat.connect() as connection:
         assert connection.subprotocol == "chat.v2"
         assert "permessage-deflate" in connection.response.headers["Sec-WebSocket-Extensions"]
-        handshake = json.loads(connection.recv(PATIENCE))
+        handshake = json.loads(await connection.recv())
         assert handshake["reftoken-real-token"] == "the real token"
         assert "reftoken-ref-token" not in handshake
 
         for message in ["héllo", bytes(range(256)) * 2048]:
-            connection.send(message)
-            assert connection.recv(PATIENCE) == message
-        assert connection.ping().wait(PATIENCE)
+            await connection.send(message)
+            assert await connection.recv() == message
+        pong = await connection.ping()
+        await pong
 
-        connection.send("leave")
+        await connection.send("leave")
         with pytest.raises(ConnectionClosed) as closed:
-            connection.recv(PATIENCE)
+            await connection.recv()
         assert (closed.value.rcvd.code, closed.value.rcvd.reason) == (4000, "as asked")
 
 
-def test_a_logout_closes_its_own_connection_and_no_other(chat):
+@in_event_loop
+async def test_a_logout_closes_its_own_connection_and_no_other(chat):
     other = Chat(chat.gateway, chat.context)
-    with chat.connect() as ended, other.connect() as kept:
-        ended.recv(PATIENCE)
-        kept.recv(PATIENCE)
+    async with chat.connect() as ended, other.connect() as kept:
+        await ended.recv()
+        await kept.recv()
         chat.log_out()
         with pytest.raises(ConnectionClosed):
-            ended.recv(PATIENCE)
-        kept.send("still here")
-        assert kept.recv(PATIENCE) == "still here"
+            await ended.recv()
+        await kept.send("still here")
+        assert await kept.recv() == "still here"
 
-    with pytest.raises(InvalidStatus) as refused, chat.connect():
-        pass
+    with pytest.raises(InvalidStatus) as refused:
+        await chat.connect()
     assert json.loads(refused.value.response.body)["code"] == "session_unknown"
 
 
-def test_the_apps_own_refusal_reaches_the_client(chat):
-    with pytest.raises(InvalidStatus) as refused, chat.connect(subprotocols=["chat.v1"]):
-        pass
+@in_event_loop
+async def test_the_apps_own_refusal_reaches_the_client(chat):
+    with pytest.raises(InvalidStatus) as refused:
+        await chat.connect(subprotocols=["chat.v1"])
     assert refused.value.response.status_code == 400
     assert b"chat.v2" in refused.value.response.body
