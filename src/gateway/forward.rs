@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use http::header::AUTHORIZATION;
 use http::request::Parts;
-use http::{HeaderMap, HeaderValue, Request};
+use http::{HeaderMap, HeaderName, HeaderValue, Request};
 use hyper::upgrade::OnUpgrade;
 
 use super::Gateway;
@@ -58,8 +58,7 @@ impl Gateway {
 
     fn add_real_token(&self, headers: &mut HeaderMap, held: &Held) -> Result<(), Rejection> {
         let (name, token) = (&self.sessions[held.rule].rule.real_header, &held.session.record.payload);
-        let value = if name == AUTHORIZATION { with_scheme(token) } else { header_value(token.clone()) };
-        headers.insert(name, sensitive(value?));
+        headers.insert(name, token_value(name, token.clone())?);
         Ok(())
     }
 
@@ -94,11 +93,16 @@ pub fn outbound(
     (Box::new(Request::from_parts(head, body)), upgrade)
 }
 
-pub fn with_scheme(token: &[u8]) -> Result<HeaderValue, Rejection> {
+/// A token as the header `name` carries it: in `Authorization`, after its scheme.
+pub fn token_value(name: &HeaderName, token: Bytes) -> Result<HeaderValue, Rejection> {
+    if name == AUTHORIZATION { with_scheme(&token) } else { header_value(token) }.map(sensitive)
+}
+
+fn with_scheme(token: &[u8]) -> Result<HeaderValue, Rejection> {
     header_value([b"Bearer ", token].concat().into())
 }
 
-pub fn header_value(token: Bytes) -> Result<HeaderValue, Rejection> {
+fn header_value(token: Bytes) -> Result<HeaderValue, Rejection> {
     HeaderValue::from_maybe_shared(token)
         .map_err(|_| Reason::Internal.because("a token that came in a header does not fit one"))
 }

@@ -9,19 +9,22 @@ use crate::names::{X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO, items};
 
 /// Spells `Forwarded` (RFC 7239) as `X-Forwarded-*`, so that the gateway and the app have one form to read.
 pub fn restate(headers: &mut HeaderMap) {
+    // A proxy that sets X-Forwarded-For may have passed on the client's own `Forwarded`.
+    if headers.contains_key(X_FORWARDED_FOR) {
+        return;
+    }
     let pairs = items(headers, FORWARDED).flat_map(|element| element.split(';'));
     let pairs: Vec<_> = pairs
         .filter_map(|pair| pair.trim().split_once('='))
         .map(|(key, value)| (key.to_ascii_lowercase(), value.to_owned()))
         .collect();
-    // A proxy that sets X-Forwarded-For may have passed on the client's own `Forwarded`. And no true
-    // value has a separator inside its quotes, which is how a client's host would pose as a pair.
+    // No true value has a separator inside its quotes, which is how a client's host would pose as a pair.
     let is_whole = |value: &str| {
         value.starts_with('"') == value.ends_with('"')
             && matches!(value.matches('"').count(), 0 | 2)
             && !value.contains('\\')
     };
-    if headers.contains_key(X_FORWARDED_FOR) || !pairs.iter().all(|(_, value)| is_whole(value)) {
+    if !pairs.iter().all(|(_, value)| is_whole(value)) {
         return;
     }
     for (parameter, name) in

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
-use http::header::{AUTHORIZATION, CACHE_CONTROL, CONTENT_TYPE, EXPIRES, SET_COOKIE};
+use http::header::{CACHE_CONTROL, CONTENT_TYPE, EXPIRES, SET_COOKIE};
 use http::response::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, Version};
 use hyper::upgrade::OnUpgrade;
@@ -12,7 +12,7 @@ use indexmap::IndexSet;
 use super::Gateway;
 use super::body::Content;
 use super::credentials::Presented;
-use super::forward::{header_value, sensitive, with_scheme};
+use super::forward::{sensitive, token_value};
 use super::identify::{Caller, Identity};
 use super::report::Report;
 use crate::clock;
@@ -73,10 +73,12 @@ impl Gateway {
             self.log_out(&orders, presented, caller).await?;
             for (sessions, orders) in self.sessions.iter().zip(&orders) {
                 self.log_in(sessions, orders, headers, report).await?;
-                let expired = sessions
-                    .set_cookie("", Duration::ZERO)
-                    .filter(|_| orders.logout && orders.in_cookie.is_none());
-                expired.into_iter().for_each(|cookie| _ = headers.append(SET_COOKIE, cookie));
+                if orders.logout
+                    && orders.in_cookie.is_none()
+                    && let Some(expired) = sessions.set_cookie("", Duration::ZERO)
+                {
+                    headers.append(SET_COOKIE, expired);
+                }
             }
             if orders.iter().any(|orders| orders.logout || orders.real_tokens().next().is_some()) {
                 forbid_caching(headers);
@@ -173,13 +175,7 @@ impl Gateway {
             minted.inspect(|reference| report.hide(reference.as_bytes()))
         };
         if let Some((token, carrier)) = orders.in_header.as_ref().zip(sessions.rule.header.as_ref()) {
-            let reference = mint(token).await?;
-            let value = if carrier.place == AUTHORIZATION {
-                with_scheme(reference.as_bytes())
-            } else {
-                header_value(reference.into())
-            };
-            headers.insert(&carrier.place, sensitive(value?));
+            headers.insert(&carrier.place, token_value(&carrier.place, mint(token).await?.into())?);
         }
         if let Some(token) = &orders.in_cookie
             && let Some(cookie) = sessions.set_cookie(&mint(token).await?, ttl)
