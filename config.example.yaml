@@ -16,7 +16,10 @@ upstream: http://127.0.0.1:3000 # your app; also https://, h2c:// and unix://
 #   key: tls.key
 
 trusted_proxies: [] # CIDRs whose X-Forwarded-* headers are believed
+proxy_protocol: false # true: those peers must begin with a PROXY header
 trusted_origins: [] # other origins that may send cookie-authenticated writes
+preserve_header_case: false
+# error_page: error.html # what a browser gets for a refusal
 
 admin:
   listen: 127.0.0.1:8401 # /metrics, /healthz and /readyz
@@ -65,6 +68,7 @@ sessions:
       secure: true
       http_only: true
       same_site: lax
+      partitioned: false
     ttl: 3h
     max_ttl: 30d
     idle_timeout: 0s # off
@@ -87,7 +91,7 @@ sessions:
 #   - {path: /login, auth: optional}
 #   - path: /admin
 #     require: {claims: {role: [admin]}}
-#     redirect: /login
+#     redirect: /login?next={target}
 
 # The gateway's own access and refresh tokens, under keys that it makes and rotates.
 # signing:

@@ -22,11 +22,11 @@ pub mod routing;
 pub mod server;
 pub mod session;
 pub mod signing;
-pub mod socket;
 pub mod store;
 pub mod telemetry;
 pub mod text;
 pub mod trace;
+pub mod transport;
 
 /// The settings of every property test: the same cases on each run.
 #[cfg(test)]

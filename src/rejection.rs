@@ -34,6 +34,8 @@ pub enum Reason {
     CrossOrigin,
     MethodNotAllowed,
     RequestTimeout,
+    /// The client went away in the middle of its body. It is logged as 499, and is no refusal of ours.
+    ClientLeft,
     Internal,
     UpstreamUnavailable,
     TokenTooLarge,
@@ -58,6 +60,11 @@ impl Reason {
 
     pub fn code(self) -> &'static str {
         self.describe().1
+    }
+
+    /// The sentence that the client gets.
+    pub fn message(self) -> &'static str {
+        self.describe().2
     }
 
     /// The credential is absent or bad, as opposed to impossible to judge.
@@ -107,7 +114,7 @@ impl Reason {
     fn describe(self) -> (StatusCode, &'static str, &'static str) {
         use StatusCode as S;
         match self {
-            Self::BadRequest => (S::BAD_REQUEST, "bad_request", "The request's host, target or body framing is not valid."),
+            Self::BadRequest | Self::ClientLeft => (S::BAD_REQUEST, "bad_request", "The request's host, target or body framing is not valid."),
             Self::AmbiguousPath => (S::BAD_REQUEST, "ambiguous_path", "The path can be read in ways that lead to different routes."),
             Self::AmbiguousCredentials => (S::BAD_REQUEST, "ambiguous_credentials", "The request carries conflicting credentials."),
             Self::TokenMissing => (S::UNAUTHORIZED, "token_missing", "The request carries no credential."),

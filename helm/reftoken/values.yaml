@@ -83,6 +83,7 @@ persistence:
 service:
   type: ClusterIP
   port: 0 # 0: 443 with TLS, else 80
+  appProtocol: "" # "": https with TLS, kubernetes.io/h2c before an h2c:// app, tcp with proxy_protocol, else http
   externalTrafficPolicy: "" # Local keeps the client's address behind a LoadBalancer or NodePort
   annotations: {}
 

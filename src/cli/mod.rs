@@ -2,6 +2,7 @@
 
 mod control;
 mod demo;
+mod drain;
 mod explain;
 mod serve;
 
@@ -35,6 +36,8 @@ enum Command {
     },
     /// Show how the gateway would decide on a request, and change nothing
     Explain(explain::Arguments),
+    /// Tell a running gateway to go unready and send its clients elsewhere, as a pre-stop hook
+    Drain(drain::Arguments),
     /// Print the configuration's JSON Schema
     Schema,
     #[command(flatten)]
@@ -54,9 +57,8 @@ pub fn run() -> ExitCode {
     let outcome = match Arguments::parse().command {
         Command::Serve(arguments) => serve::run(arguments),
         Command::Demo(arguments) => demo::run(&arguments),
-        Command::Check { config } => {
-            load(config.clone()).and_then(|_| print(&format!("{} is valid", config.display())))
-        }
+        Command::Check { config } => check(config),
+        Command::Drain(arguments) => drain::run(arguments),
         Command::Explain(arguments) => explain::run(arguments),
         Command::Schema => print(&format!("{:#}", config::schema().as_value())),
         Command::Control(command) => control::run(command),
@@ -69,6 +71,13 @@ pub fn run() -> ExitCode {
     };
     eprintln!("{message}");
     ExitCode::from(code)
+}
+
+fn check(file: PathBuf) -> Result<(), Failure> {
+    for warning in load(file.clone())?.warnings {
+        eprintln!("{}: warning: {warning}", file.display());
+    }
+    print(&format!("{} is valid", file.display()))
 }
 
 fn load(file: PathBuf) -> Result<Config, Failure> {

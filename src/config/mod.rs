@@ -16,6 +16,8 @@ mod sessions;
 mod signing;
 mod sources;
 mod store;
+mod tls;
+mod warnings;
 
 use std::net::SocketAddr;
 use std::path::Path;
@@ -26,13 +28,14 @@ use ipnet::IpNet;
 
 pub use file::{Auth, Format, Forward, Level, Limits, Log, Timeouts};
 pub use issuers::{Exchange, Issuer, KeySource, Provider, TokenRules, TokenSource};
-pub use network::{Admin, Control, Endpoint, Tls, Transport};
+pub use network::{Admin, Control, Endpoint, Transport};
 pub use problems::Problems;
 pub use routes::{Accepted, Route, Routes};
 pub use sessions::SessionRule;
 pub use signing::{NamedKey, OWN_ISSUER, Signing, SigningKeys};
 pub use sources::Sources;
 pub use store::{Location, Redis, Store, Topology};
+pub use tls::Tls;
 
 use crate::crypto::trust::Authority;
 use document::Node;
@@ -44,7 +47,11 @@ pub struct Config {
     pub tls: Option<Tls>,
     pub workers: Option<usize>,
     pub trusted_proxies: Vec<IpNet>,
+    pub proxy_protocol: bool,
     pub trusted_origins: Vec<String>,
+    pub preserve_header_case: bool,
+    /// The text of the page, with its placeholders.
+    pub error_page: Option<String>,
     pub admin: Admin,
     pub control: Option<Control>,
     pub log: Log,
@@ -56,6 +63,16 @@ pub struct Config {
     pub claim_headers: Vec<(HeaderName, String)>,
     pub routes: Routes,
     pub signing: Option<Signing>,
+    /// Likely mistakes, each with its key and its fix.
+    pub warnings: Vec<String>,
+}
+
+impl Config {
+    pub fn log_warnings(&self) {
+        for warning in &self.warnings {
+            tracing::warn!(warning, "the configuration may not do what you mean");
+        }
+    }
 }
 
 /// Where a configuration comes from: a file, flags, or flags over a file.
@@ -69,23 +86,37 @@ pub struct Origin {
 impl Origin {
     /// Also gives the files that were read, even on failure, so that a repair is noticed.
     pub fn load(&self) -> (Result<Config, Problems>, Sources) {
-        let name =
-            self.file.as_ref().map_or_else(|| "command line".into(), |file| file.display().to_string());
-        let folder = self.file.as_deref().and_then(Path::parent).unwrap_or(Path::new(""));
-        let mut checker = Checker { problems: Problems::new(name), sources: Sources::new(folder) };
-        let config = self.read(&mut checker).and_then(|file| checker.check(file));
+        let mut checker = self.checker();
+        let file = self.read_tree(&mut checker).and_then(|tree| checker.read(tree));
+        let config = file.and_then(|file| checker.check(file));
         let Checker { problems, sources } = checker;
         (config.filter(|_| problems.is_empty()).ok_or(problems), sources)
     }
 
-    fn read(&self, Checker { problems, sources }: &mut Checker) -> Option<file::File> {
+    /// Reads `admin.listen` alone. A running gateway may have refused the rest of the file, and must
+    /// still be found.
+    pub fn admin_address(&self) -> Result<SocketAddr, Problems> {
+        let mut checker = self.checker();
+        let file =
+            self.read_tree(&mut checker).and_then(|tree| checker.read(only(tree, &["admin", "listen"])));
+        let admin = file.and_then(|file| checker.admin(&file.admin));
+        admin.filter(|_| checker.problems.is_empty()).map(|admin| admin.listen).ok_or(checker.problems)
+    }
+
+    fn checker(&self) -> Checker {
+        let name =
+            self.file.as_ref().map_or_else(|| "command line".into(), |file| file.display().to_string());
+        let folder = self.file.as_deref().and_then(Path::parent).unwrap_or(Path::new(""));
+        Checker { problems: Problems::new(name), sources: Sources::new(folder) }
+    }
+
+    fn read_tree(&self, Checker { problems, sources }: &mut Checker) -> Option<Node> {
         let text = self.file.as_ref().map_or(Ok(String::new()), |file| sources.read_text(file));
         let mut tree = problems.take("", text.and_then(|text| Node::parse(&text)))?;
         for (path, value) in &self.overrides {
             set(&mut tree, path, value);
         }
-        interpolate::expand_tree(&mut tree, "", sources, problems);
-        reader::read(&tree, problems)
+        Some(tree)
     }
 }
 
@@ -101,6 +132,11 @@ struct Checker {
 }
 
 impl Checker {
+    fn read(&mut self, mut tree: Node) -> Option<file::File> {
+        interpolate::expand_tree(&mut tree, "", &mut self.sources, &mut self.problems);
+        reader::read(&tree, &mut self.problems)
+    }
+
     fn check(&mut self, file: file::File) -> Option<Config> {
         let listen = self.listen_address("listen", file.listen.as_deref(), 8400);
         let upstream = self.required(
@@ -113,6 +149,15 @@ impl Checker {
         let tls = file.tls.as_ref().and_then(|tls| self.tls(tls));
         let trusted_proxies = self.each("trusted_proxies", &file.trusted_proxies, network::cidr);
         let trusted_origins = self.each("trusted_origins", &file.trusted_origins, network::origin);
+        self.ensure(
+            !file.proxy_protocol || !file.trusted_proxies.is_empty(),
+            "proxy_protocol",
+            "has no effect without `trusted_proxies`; list the load balancer's addresses there",
+        );
+        let error_page = file
+            .error_page
+            .as_ref()
+            .and_then(|page| self.load("error_page", page, |text| Ok(text.to_owned())));
         let admin = self.admin(&file.admin);
         let control = file.control.as_ref().and_then(|control| self.control(control));
         self.distinct_listeners(listen, admin.as_ref(), control.as_ref());
@@ -129,14 +174,17 @@ impl Checker {
         let signing = file.signing.as_ref().and_then(|signing| self.signing(signing, &issuers));
         let routes = self.routes(&file, rules);
 
-        Some(Config {
+        let mut config = Config {
             listen: listen?,
             upstream: upstream?,
             upstream_ca,
             tls,
             workers: file.workers,
             trusted_proxies,
+            proxy_protocol: file.proxy_protocol,
             trusted_origins,
+            preserve_header_case: file.preserve_header_case,
+            error_page,
             admin: admin?,
             control,
             log: file.log,
@@ -148,7 +196,13 @@ impl Checker {
             claim_headers,
             routes,
             signing,
-        })
+            warnings: Vec::new(),
+        };
+        if self.problems.is_empty() {
+            self.look_for_mistakes(&file, &config);
+            config.warnings = self.problems.take_warnings();
+        }
+        Some(config)
     }
 
     fn bounds(&mut self, file: &file::File) {
@@ -159,6 +213,7 @@ impl Checker {
         }
         self.within("workers", file.workers.unwrap_or(1), 1, 1024);
         self.within("limits.header_size", file.limits.header_size.0, 1 << 10, 16 << 20);
+        self.within("limits.header_count", file.limits.header_count.unwrap_or(1), 1, 10_000);
         self.within("limits.token_size", file.limits.token_size.0, 1, 16 << 20);
         self.within("limits.connections", file.limits.connections, 1, 100_000_000);
         self.within("log.bodies", file.log.bodies.0, 0, 64 << 10);
@@ -215,6 +270,20 @@ impl Checker {
 
     fn authority(&mut self, path: &str, file: Option<&str>) -> Option<Authority> {
         self.load(path, file?, Authority::from_pem)
+    }
+}
+
+/// The tree with nothing but the value under these nested keys.
+fn only(node: Node, keys: &[&str]) -> Node {
+    match (node, keys) {
+        (Node::Map(mut entries), [key, rest @ ..]) => Node::Map(
+            entries
+                .swap_remove_entry(*key)
+                .map(|(key, value)| (key, only(value, rest)))
+                .into_iter()
+                .collect(),
+        ),
+        (node, _) => node,
     }
 }
 

@@ -1,19 +1,15 @@
-//! Listeners, upstreams, TLS, and whom to trust.
+//! Listeners, upstreams, and whom to trust.
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use http::uri::{Authority, PathAndQuery};
 use ipnet::IpNet;
-use rustls::ServerConfig;
-use rustls::server::WebPkiClientVerifier;
 use url::Url;
 
 use super::{Checker, file};
-use crate::crypto::trust::{self, read_certificates};
-use crate::crypto::{Secret, read_private_pem};
+use crate::crypto::Secret;
 
 const MIN_CONTROL_TOKEN: usize = 16;
 
@@ -29,13 +25,6 @@ pub enum Transport {
     Http,
     Https,
     H2c,
-}
-
-pub struct Tls {
-    pub server: Arc<ServerConfig>,
-    pub client_ca: Option<trust::Authority>,
-    /// When the first certificate of the chain to expire does so, in Unix seconds.
-    pub expires_at: i64,
 }
 
 pub struct Admin {
@@ -119,42 +108,6 @@ impl Checker {
             _ => Err("is not an upstream; start it with http://, https://, h2c:// or unix://".into()),
         };
         self.problems.take(path, endpoint)
-    }
-
-    pub(super) fn tls(&mut self, tls: &file::Tls) -> Option<Tls> {
-        let chain = self.required("tls.cert", tls.cert.as_deref(), "a PEM file with the certificate chain");
-        let chain = chain.and_then(|file| self.load("tls.cert", file, read_certificates));
-        let key_file = self.required("tls.key", tls.key.as_deref(), "a PEM file with the private key");
-        let key = key_file.and_then(|file| self.load("tls.key", file, read_private_pem));
-        let client_ca = self.authority("tls.client_ca", tls.client_ca.as_deref());
-        let builder = trust::with_versions(ServerConfig::builder_with_provider(trust::provider()));
-        let builder = match &client_ca {
-            Some(authority) => {
-                let verifier =
-                    WebPkiClientVerifier::builder_with_provider(authority.roots.clone(), trust::provider())
-                        .build()
-                        .map_err(|error| error.to_string());
-                builder.with_client_cert_verifier(self.problems.take("tls.client_ca", verifier)?)
-            }
-            None => builder.with_no_client_auth(),
-        };
-        let chain = chain?;
-        let parsed = chain.iter().filter_map(|der| x509_parser::parse_x509_certificate(der).ok());
-        let expires_at = parsed.map(|(_, certificate)| certificate.validity().not_after.timestamp()).min();
-        let expires_at = self
-            .problems
-            .take("tls.cert", expires_at.ok_or("is not an X.509 certificate; issue it again"))?;
-        let key_file = key_file?;
-        let server = builder.with_single_cert(chain, key?).map_err(|error| match error {
-            rustls::Error::InconsistentKeys(_) => format!("{key_file} is not the key of the first certificate in tls.cert; give a matching pair"),
-            _ => format!("{key_file} cannot be used with tls.cert ({error}); give an RSA (2048 bits or more), ECDSA or Ed25519 key and its X.509 v3 certificate"),
-        });
-        let mut server = self.problems.take("tls.key", server)?;
-        server.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec()];
-        // Tickets let any number of clients resume at no cost in memory.
-        server.ticketer =
-            rustls::crypto::aws_lc_rs::Ticketer::new().expect("the system's random generator works");
-        Some(Tls { server: Arc::new(server), client_ca, expires_at })
     }
 
     pub(super) fn admin(&mut self, admin: &file::Admin) -> Option<Admin> {

@@ -8,12 +8,13 @@ pub struct Problems {
     origin: String,
     found: Vec<(String, String)>,
     unreadable: HashSet<String>,
+    warnings: Vec<String>,
 }
 
 impl Problems {
     /// `origin` names the file.
     pub(super) fn new(origin: String) -> Self {
-        Self { origin, found: Vec::new(), unreadable: HashSet::new() }
+        Self { origin, found: Vec::new(), unreadable: HashSet::new(), warnings: Vec::new() }
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -30,6 +31,15 @@ impl Problems {
         if !self.is_unreadable(path) && !self.is_unreadable(&format!("{path}[0]")) {
             self.found.push((path.to_owned(), message.into()));
         }
+    }
+
+    /// Notes a likely mistake that does not stop the configuration from loading.
+    pub(super) fn warn(&mut self, path: &str, message: impl fmt::Display) {
+        self.warnings.push(format!("{path}: {message}"));
+    }
+
+    pub(super) fn take_warnings(&mut self) -> Vec<String> {
+        std::mem::take(&mut self.warnings)
     }
 
     pub(super) fn take<T>(&mut self, path: &str, result: Result<T, impl Into<String>>) -> Option<T> {

@@ -1,13 +1,21 @@
 //! The `routes` section.
 
+use std::time::Duration;
+
 use http::uri::Authority;
 use http::{HeaderValue, Method};
 use indexmap::IndexMap;
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use serde_json::Value;
 
 use super::{Auth, Checker, Endpoint, Forward, OWN_ISSUER, Signing, file};
+use crate::names::is_host_and_port;
 use crate::routing::{Pattern, Table, Target};
 use crate::text::suggest;
+
+/// What browsers percent-encode in a path.
+const ESCAPED_IN_PATHS: &AsciiSet =
+    &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`').add(b'{').add(b'}');
 
 pub struct Routes {
     pub table: Table,
@@ -19,11 +27,16 @@ pub struct Routes {
 pub struct Route {
     pub name: String,
     pub upstream: Option<Endpoint>,
+    pub host_header: Option<HeaderValue>,
+    /// With `strip_prefix`, the route's path as clients send it.
+    pub stripped_prefix: Option<HeaderValue>,
+    pub timeout: Option<Duration>,
     pub auth: Auth,
     pub accept: Vec<Accepted>,
     pub scopes: Vec<String>,
     pub claims: Vec<(String, Vec<Value>)>,
-    pub redirect: Option<HeaderValue>,
+    /// Printable ASCII, in which `{target}` has yet to be replaced.
+    pub redirect: Option<String>,
     pub allow_preflight: bool,
     pub forward: Forward,
 }
@@ -40,10 +53,7 @@ type Known<'a> = IndexMap<&'a str, Accepted>;
 
 impl Routes {
     fn redirects_to_itself(&self, at: usize, host: Option<&str>) -> bool {
-        let target = self.routes[at]
-            .redirect
-            .as_ref()
-            .and_then(|target| target.to_str().ok()?.split(['?', '#']).next());
+        let target = self.routes[at].redirect.as_ref().and_then(|target| target.split(['?', '#']).next());
         let local = target.filter(|path| path.starts_with('/') && !path.starts_with("//"));
         local.is_some_and(|path| {
             self.table.find(Target { host: host.unwrap_or_default(), method: "GET", preflight: None, path })
@@ -193,18 +203,22 @@ impl Checker {
                 "must list the allowed values, like [admin, owner]; name a nested claim as /outer/inner",
             );
         }
-        let redirect = route.redirect.as_deref().and_then(|target| {
-            let usable = target.is_ascii()
-                && ["/", "http://", "https://"].iter().any(|start| target.starts_with(start));
-            let value = HeaderValue::try_from(target).ok().filter(|_| usable);
-            self.problems.take(
-                &at("redirect"),
-                value.ok_or("is not a path or URL; write it like /login, percent-encoded"),
-            )
-        });
+        let redirect = route
+            .redirect
+            .as_deref()
+            .and_then(|target| self.problems.take(&at("redirect"), redirect(target)));
         Route {
             name: route.name.as_ref().or(route.path.as_ref()).map_or("/", String::as_str).to_owned(),
             upstream: route.upstream.as_deref().and_then(|url| self.endpoint(&at("upstream"), url)),
+            host_header: route
+                .host_header
+                .as_deref()
+                .and_then(|host| self.problems.take(&at("host_header"), host_header(host))),
+            stripped_prefix: route
+                .strip_prefix
+                .then(|| self.problems.take(&at("strip_prefix"), prefix(route)))
+                .flatten(),
+            timeout: route.timeout.map(|timeout| self.positive(&at("timeout"), timeout)),
             auth: route.auth,
             accept,
             scopes: self.scopes(&at("require.scopes"), scopes),
@@ -214,6 +228,36 @@ impl Checker {
             forward: route.forward,
         }
     }
+}
+
+fn redirect(target: &str) -> Result<String, &'static str> {
+    let is_usable = target.is_ascii()
+        && HeaderValue::try_from(target).is_ok()
+        && ["/", "http://", "https://"].iter().any(|start| target.starts_with(start));
+    if !is_usable {
+        return Err("is not a path or URL; write it like /login, percent-encoded");
+    }
+    let host = target.split_once("//").filter(|(scheme, _)| !scheme.contains(['/', '?']));
+    if host
+        .and_then(|(_, rest)| rest.split(['/', '?', '#']).next())
+        .is_some_and(|host| host.contains("{target}"))
+    {
+        return Err("has {target} in its host; put it in a parameter, like /login?next={target}");
+    }
+    Ok(target.to_owned())
+}
+
+fn host_header(host: &str) -> Result<HeaderValue, &'static str> {
+    let value = HeaderValue::try_from(host).ok().filter(|value| is_host_and_port(value.as_bytes()));
+    value.ok_or("is not a host; write it like api.example or api.example:8443")
+}
+
+fn prefix(route: &file::Route) -> Result<HeaderValue, &'static str> {
+    let path = route.path.as_deref().unwrap_or_default().trim_end_matches('/');
+    if path.is_empty() {
+        return Err("has no prefix to strip; give the route a `path` like /api, or remove the key");
+    }
+    Ok(utf8_percent_encode(path, ESCAPED_IN_PATHS).to_string().try_into().expect("it is printable ASCII now"))
 }
 
 /// Any word is a method to HTTP, so a slip would make a route that never matches.

@@ -36,6 +36,11 @@ impl SessionRule {
     pub const MIN_TOKEN_LENGTH: usize = 20;
     pub const MAX_TOKEN_LENGTH: usize = 256;
 
+    /// The characters in one of this rule's references.
+    pub fn reference_length(&self) -> usize {
+        (self.token_length * 4).div_ceil(3)
+    }
+
     /// The headers in which the app gives orders.
     pub fn control_headers(&self) -> impl Iterator<Item = &HeaderName> {
         let logins = [
@@ -129,6 +134,7 @@ impl Checker {
             &at("secure"),
             "must be true with `same_site: none` or a `__Secure-` or `__Host-` name",
         );
+        self.ensure(cookie.secure || !cookie.partitioned, &at("secure"), "must be true with `partitioned`");
         let host_only = cookie.path == "/" && cookie.domain.is_none();
         self.ensure(
             host_only || !name.starts_with("__host-"),
@@ -144,6 +150,7 @@ impl Checker {
         let builder = Cookie::build(cookie.name.clone()).path(cookie.path.clone());
         let mut built =
             builder.secure(cookie.secure).http_only(cookie.http_only).same_site(same_site).build();
+        built.set_partitioned(cookie.partitioned.then_some(true));
         if let Some(domain) = &cookie.domain {
             built.set_domain(domain.clone());
         }

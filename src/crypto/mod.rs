@@ -1,7 +1,9 @@
 //! Keys, algorithms and randomness, all backed by aws-lc-rs. Knows no configuration and no token.
 
 mod algorithm;
+pub mod certificates;
 pub mod jwk;
+mod pinned;
 mod private_key;
 mod public_key;
 pub mod trust;

@@ -2,15 +2,21 @@
 
 use std::sync::{Arc, LazyLock};
 
+use rustls::client::WebPkiServerVerifier;
+use rustls::client::danger::ServerCertVerifier;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
+use rustls::server::WebPkiClientVerifier;
+use rustls::server::danger::ClientCertVerifier;
 use rustls::{ClientConfig, ConfigBuilder, ConfigSide, RootCertStore, WantsVerifier, WantsVersions};
 
-/// A private CA. Where one is given, it replaces the system's roots.
+use super::pinned::OrPinned;
+
+/// Private CAs, or peers' own certificates. Where they are given, they replace the system's roots.
 #[derive(Clone, Debug)]
 pub struct Authority {
-    pub pem: String,
-    pub roots: Arc<RootCertStore>,
+    certificates: Vec<CertificateDer<'static>>,
+    roots: Arc<RootCertStore>,
 }
 
 /// Read on first use: most sidecars never need them, and they cost start-up time and memory.
@@ -23,18 +29,33 @@ static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
 impl Authority {
     pub fn from_pem(pem: &str) -> Result<Self, String> {
         let mut roots = RootCertStore::empty();
-        for certificate in read_certificates(pem)? {
+        let certificates = read_certificates(pem)?;
+        for certificate in &certificates {
             roots
-                .add(certificate)
+                .add(certificate.clone())
                 .map_err(|error| format!("holds a certificate that cannot be a CA: {error}"))?;
         }
-        Ok(Self { pem: pem.to_owned(), roots: Arc::new(roots) })
+        Ok(Self { certificates, roots: Arc::new(roots) })
+    }
+
+    pub fn client_verifier(&self) -> Arc<dyn ClientCertVerifier> {
+        let usual = WebPkiClientVerifier::builder_with_provider(self.roots.clone(), provider()).build();
+        Arc::new(OrPinned {
+            usual: usual.expect("there is at least one root"),
+            pinned: self.certificates.clone(),
+        })
+    }
+
+    fn server_verifier(&self) -> Arc<dyn ServerCertVerifier> {
+        let usual = WebPkiServerVerifier::builder_with_provider(self.roots.clone(), provider()).build();
+        let usual: Arc<dyn ServerCertVerifier> = usual.expect("there is at least one root");
+        Arc::new(OrPinned { usual, pinned: self.certificates.clone() })
     }
 }
 
 impl PartialEq for Authority {
     fn eq(&self, other: &Self) -> bool {
-        self.pem == other.pem
+        self.certificates == other.certificates
     }
 }
 
@@ -50,10 +71,12 @@ pub fn with_versions<S: ConfigSide>(
 }
 
 pub fn client_config(authority: Option<&Authority>) -> ClientConfig {
-    let roots = authority.map_or_else(|| SYSTEM_ROOTS.clone(), |authority| authority.roots.clone());
-    with_versions(ClientConfig::builder_with_provider(provider()))
-        .with_root_certificates(roots)
-        .with_no_client_auth()
+    let builder = with_versions(ClientConfig::builder_with_provider(provider()));
+    match authority {
+        Some(authority) => builder.dangerous().with_custom_certificate_verifier(authority.server_verifier()),
+        None => builder.with_root_certificates(SYSTEM_ROOTS.clone()),
+    }
+    .with_no_client_auth()
 }
 
 pub fn read_certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>, String> {

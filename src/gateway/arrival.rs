@@ -5,13 +5,14 @@ use std::net::IpAddr;
 
 use http::header::{Entry, FORWARDED, HOST};
 use http::request::Parts;
-use http::uri::Authority;
-use http::{HeaderMap, HeaderValue, Method, Version};
+use http::{HeaderMap, HeaderValue, Method, Uri, Version};
 
 use super::credentials::Presented;
 use super::report::Report;
 use super::{Gateway, forwarded, origin};
-use crate::names::{X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO, X_REQUEST_ID, items};
+use crate::names::{
+    X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO, X_REQUEST_ID, is_host_and_port, items,
+};
 use crate::proxy::hop::{self, Asked};
 use crate::rejection::{Reason, Rejection};
 use crate::routing::{Ambiguous, Target};
@@ -22,6 +23,8 @@ pub struct Peer {
     pub(super) address: IpAddr,
     address_header: HeaderValue,
     tls: bool,
+    /// Set when a load balancer relays the connection without saying whose it is.
+    hides_client: bool,
 }
 
 pub struct Arrival {
@@ -39,12 +42,25 @@ impl Peer {
         let address = address.to_canonical();
         let address_header = HeaderValue::from_maybe_shared(bytes::Bytes::from(address.to_string()))
             .expect("an address fits a header");
-        Self { address, address_header, tls }
+        Self { address, address_header, tls, hides_client: false }
+    }
+
+    /// An unnamed client of a TCP load balancer. Its headers are its own, and not the balancer's to vouch for.
+    pub fn unknown_behind(balancer: IpAddr, tls: bool) -> Self {
+        Self { hides_client: true, ..Self::new(balancer, tls) }
+    }
+
+    pub fn address(&self) -> IpAddr {
+        self.address
     }
 }
 
 impl Gateway {
-    pub(super) fn trusts(&self, address: IpAddr) -> bool {
+    pub(super) fn trusts_peer(&self, peer: &Peer) -> bool {
+        !peer.hides_client && self.trusts(peer.address)
+    }
+
+    fn trusts(&self, address: IpAddr) -> bool {
         self.config.trusted_proxies.iter().any(|network| network.contains(&address))
     }
 
@@ -59,7 +75,7 @@ impl Gateway {
         let mut asked = hop::strip_request(&mut head.headers);
         asked.websocket &= head.method == Method::GET && head.version == Version::HTTP_11;
         let presented = self.places.take(head);
-        let via_proxy = self.trusts(peer.address);
+        let via_proxy = self.trusts_peer(peer);
         self.owned.strip_request(&mut head.headers, via_proxy);
         if via_proxy && head.headers.contains_key(FORWARDED) {
             forwarded::restate(&mut head.headers);
@@ -77,6 +93,9 @@ impl Gateway {
             return Err(Reason::BadRequest.because("the only transfer coding supported is chunked"));
         }
         let host = host.map_err(|why| Reason::BadRequest.because(why))?;
+        if head.uri.authority().is_some() {
+            head.uri = origin_form(&head.uri);
+        }
         Ok(Arrival { presented, asked, host, tls: peer.tls, peer: peer.address_header.clone(), via_proxy })
     }
 
@@ -161,24 +180,20 @@ impl Arrival {
     }
 }
 
+/// The path and query alone. In a whole URL the path may be empty, as in `http://host?query`.
+fn origin_form(uri: &Uri) -> Uri {
+    match uri.path_and_query() {
+        Some(target) if !target.as_str().starts_with('?') => target.clone().into(),
+        _ => {
+            let query = uri.query().map(|query| format!("?{query}")).unwrap_or_default();
+            format!("/{query}").try_into().expect("the query was part of a target")
+        }
+    }
+}
+
 fn without_port(host: &str) -> &str {
     host.rsplit_once(':')
         .filter(|_| !host.ends_with(']'))
         .map_or(host, |(name, _)| name)
         .trim_end_matches('.')
-}
-
-/// Stricter than a URL's authority, whose user part, escapes and commas apps read in different ways.
-fn is_host_and_port(host: &[u8]) -> bool {
-    let is_name = |byte: &u8| byte.is_ascii_alphanumeric() || b"-._".contains(byte);
-    let name_length = match host.first() {
-        Some(b'[') if Authority::try_from(host).is_ok() => {
-            host.iter().position(|byte| *byte == b']').map_or(0, |end| end + 1)
-        }
-        _ => host.iter().take_while(|byte| is_name(byte)).count(),
-    };
-    let rest = &host[name_length..];
-    name_length > 0
-        && (rest.is_empty()
-            || rest.strip_prefix(b":").is_some_and(|port| port.iter().all(u8::is_ascii_digit)))
 }

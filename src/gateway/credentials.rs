@@ -1,5 +1,7 @@
 //! Taking every credential out of a request, on every route and before anything is decided.
 
+use std::borrow::Cow;
+
 use http::header::{AUTHORIZATION, COOKIE, Entry};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Uri};
@@ -7,7 +9,7 @@ use percent_encoding::percent_decode_str;
 
 use crate::config::{Config, TokenSource};
 use crate::jwt::looks_like_jwt;
-use crate::names::alike;
+use crate::names::{alike, reads_as_parameter};
 use crate::session::cookies;
 
 /// More than browsers send of one name, and a bound on the look-ups for one request.
@@ -23,6 +25,8 @@ pub struct Places {
     /// The places of `Authorization`: for a session rule, and for the issuers.
     authorization: (Option<usize>, Option<usize>),
     reads_queries: bool,
+    /// The name of each cookie place, and the length of the shortest value that could be a credential there.
+    cookie_names: Vec<(String, usize)>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -73,7 +77,15 @@ impl Places {
                 *source == TokenSource::Header(AUTHORIZATION) && (*reader == Reader::Issuers) == for_issuers
             })
         };
+        let cookie_names = places.iter().filter_map(|(source, reader)| match (source, reader) {
+            (TokenSource::Cookie(name), Reader::Issuers) => Some((name.clone(), 0)),
+            (TokenSource::Cookie(name), Reader::Rule(at)) => {
+                Some((name.clone(), config.sessions[*at].reference_length()))
+            }
+            (TokenSource::Header(_) | TokenSource::Query(_), _) => None,
+        });
         Self {
+            cookie_names: cookie_names.collect(),
             checks_tokens: !by_issuer.is_empty(),
             authorization: (authorization(false), authorization(true)),
             places,
@@ -101,9 +113,12 @@ impl Places {
             self.find(|source| matches!(source, TokenSource::Cookie(ours) if ours.as_bytes() == name))
         };
         if has(&head.headers, &COOKIE) {
-            cookies::take(&mut head.headers, cookie_place, |place, value| {
-                self.add_copy(place, value, &mut presented)
-            });
+            cookies::take(
+                &mut head.headers,
+                cookie_place,
+                |name, value| self.could_be_our_cookie(name, value),
+                |place, value| self.add_copy(place, value, &mut presented),
+            );
         }
         if self.reads_queries {
             self.take_query(&mut head.uri, &mut presented);
@@ -121,6 +136,30 @@ impl Places {
     /// Whether the issuer looks where this token was.
     pub fn is_read_by(&self, credential: &Credential, issuer: usize) -> bool {
         self.by_issuer[issuer].contains(&credential.place)
+    }
+
+    /// An app's own cookie may differ from a session's only in case, so there the value must look like a reference.
+    fn could_be_our_cookie(&self, name: &[u8], value: &[u8]) -> bool {
+        let is_base64url = |byte: &&u8| byte.is_ascii_alphanumeric() || b"-_".contains(byte);
+        self.cookie_names.iter().any(|(ours, shortest)| {
+            let word = value.iter().skip_while(|byte| b" \t\"".contains(byte)).take(*shortest);
+            reads_as_parameter(name, ours) && word.take_while(is_base64url).count() == *shortest
+        })
+    }
+
+    /// A query's pair without the parts that some app would read as one of our parameters. Some
+    /// frameworks split at `;` too. Gives `None` if nothing is left.
+    fn without_hidden_parameters<'a>(&self, pair: &'a str) -> Option<Cow<'a, str>> {
+        let is_ours = |part: &&str| {
+            let name = part.split('=').next().unwrap_or_default().as_bytes();
+            self.find(|source| matches!(source, TokenSource::Query(ours) if reads_as_parameter(name, ours)))
+                .is_some()
+        };
+        if !pair.split(';').any(|part| is_ours(&part)) {
+            return Some(pair.into());
+        }
+        let others: Vec<_> = pair.split(';').filter(|part| !is_ours(part)).collect();
+        (!others.is_empty()).then(|| others.join(";").into())
     }
 
     fn find(&self, wanted: impl Fn(&TokenSource) -> bool) -> Option<usize> {
@@ -177,10 +216,10 @@ impl Places {
                         presented,
                     );
                 }
-                None => kept.push(pair),
+                None => kept.extend(self.without_hidden_parameters(pair)),
             }
         }
-        if kept.len() < query.split('&').count() {
+        if !kept.iter().map(Cow::as_ref).eq(query.split('&')) {
             let target = if kept.is_empty() {
                 uri.path().to_owned()
             } else {

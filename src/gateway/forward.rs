@@ -1,13 +1,13 @@
 //! What the app gets in place of the caller's credential.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use http::header::AUTHORIZATION;
 use http::request::Parts;
-use http::{HeaderMap, HeaderName, HeaderValue, Request};
-use hyper::upgrade::OnUpgrade;
+use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::Gateway;
-use super::arrival::Arrival;
 use super::body::RequestBody;
 use super::identify::{Caller, Held, Identity};
 use super::report::Report;
@@ -15,7 +15,7 @@ use crate::clock::Millis;
 use crate::config::{Accepted, Forward, Route};
 use crate::jwt::Claims;
 use crate::names::REFTOKEN_ERROR;
-use crate::proxy::Outbound;
+use crate::proxy::Upload;
 use crate::rejection::{Reason, Rejection};
 use crate::signing::Bearer;
 
@@ -78,19 +78,10 @@ impl Gateway {
     }
 }
 
-/// The request for the app, and the client's side of a WebSocket if it asks for one.
-pub fn outbound(
-    mut head: Parts,
-    body: Option<Box<RequestBody>>,
-    arrival: &Arrival,
-    report: &mut Report,
-) -> (Box<Request<Outbound>>, Option<OnUpgrade>) {
-    let upgrade = if arrival.asked.websocket { head.extensions.remove() } else { None };
-    let body = body.map_or_else(Outbound::empty, |mut body| {
-        body.tap = report.tap_request(&head.headers);
-        Outbound::new(Box::into_pin(body))
-    });
-    (Box::new(Request::from_parts(head, body)), upgrade)
+/// The request's body as the proxy takes it, with a tap on it if the log wants one.
+pub fn upload(mut body: Box<RequestBody>, head: &Parts, report: &mut Report) -> Arc<Upload> {
+    body.tap = report.tap_request(&head.headers);
+    Upload::new(Box::into_pin(body))
 }
 
 /// A token as the header `name` carries it: in `Authorization`, after its scheme.

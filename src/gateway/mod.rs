@@ -14,9 +14,11 @@ mod lifeline;
 mod oauth;
 mod origin;
 mod owned;
+mod page;
 mod refuse;
 mod report;
 mod respond;
+mod rewrite;
 
 use std::panic::AssertUnwindSafe;
 use std::pin::pin;
@@ -26,34 +28,37 @@ use arc_swap::ArcSwap;
 use futures_util::FutureExt;
 use http::request::Parts;
 use http::{Request, Response};
-use hyper::body::Incoming;
 
 pub use arrival::Peer;
-pub use body::{InFlight, ResponseBody};
+pub use body::ResponseBody;
 pub use build::Gateway;
 pub use credentials::after_bearer;
 pub use explain::Explanation;
 
 use crate::clock;
+use crate::proxy::framing;
 use crate::rejection::{Reason, Rejection};
 use crate::trace::Trace;
+use crate::transport::ClientBody;
 use arrival::Arrival;
 use body::{Content, RequestBody};
 use identify::Caller;
+use refuse::ResponseFormat;
 use report::Report;
 
 /// The gateway of the current configuration. A request keeps the one that it began with.
 pub type Current = Arc<ArcSwap<Gateway>>;
 
-pub async fn handle(current: &Current, peer: &Peer, request: Request<Incoming>) -> Response<ResponseBody> {
+pub async fn handle(current: &Current, peer: &Peer, request: Request<ClientBody>) -> Response<ResponseBody> {
     let gateway = current.load_full();
-    let (mut head, body) = request.into_parts();
-    let body = RequestBody::new(&mut head, body, &gateway.owned);
+    let (head, body) = request.into_parts();
+    let body = RequestBody::new(body, &gateway.owned);
     let mut report = Report::begin(&gateway, &head, peer);
-    let manner = refuse::Manner::of(&head);
-    let outcome = contain_panic(pin!(gateway.serve(current, peer, head, body, &mut report))).await;
-    let response = outcome.unwrap_or_else(|rejection| manner.refuse(rejection, &mut report));
-    ResponseBody::finish(response, report, &manner)
+    let mut format = ResponseFormat::of(&head);
+    let outcome =
+        contain_panic(pin!(gateway.serve(current, peer, head, body, &mut format, &mut report))).await;
+    let response = outcome.unwrap_or_else(|rejection| format.refuse(rejection, &gateway.config, &mut report));
+    ResponseBody::finish(response, report, &format)
 }
 
 impl Gateway {
@@ -63,6 +68,7 @@ impl Gateway {
         peer: &Peer,
         mut head: Parts,
         body: Option<Box<RequestBody>>,
+        format: &mut ResponseFormat,
         report: &mut Report,
     ) -> Result<Response<Content>, Rejection> {
         let arrival = self.receive(&mut head, peer, report)?;
@@ -72,19 +78,25 @@ impl Gateway {
 
         let mut trace = Trace::off();
         let route = self.route(&head, &arrival, report, &mut trace)?;
+        let policy = &self.config.routes.routes[route];
+        format.allows_any_origin = policy.allow_preflight;
         let caller = match self.admit(route, &mut head, &arrival, report, &mut trace).await {
             Ok(caller) => caller,
             Err(rejection) => {
-                return refuse::redirect(&self.config.routes.routes[route], &head, rejection, report);
+                return refuse::redirect(policy, &head, rejection, report);
             }
         };
 
-        let (request, upgrade) = forward::outbound(head, body, &arrival, report);
+        let upgrade = if arrival.asked.websocket { head.extensions.remove() } else { None };
+        let upload = body.map(|body| forward::upload(body, &head, report));
+        let limit = rewrite::response_timeout(policy, &self.config.timeouts, format.is_grpc(), &head.headers);
         report.pause();
-        let response = self.upstreams[route].send(request).await?;
+        let response = self.upstreams[route].send(Box::new(head), upload, limit).await?;
 
+        // A logout in the response is carried out even if the response cannot be relayed.
         let (mut head, body) = response.into_parts();
-        let upgrade = respond::agreed_upgrade(&mut head, upgrade);
+        let framing = framing::mend(&mut head, !body.is_end_stream());
+        let upgrade = framing.and_then(|()| respond::agreed_upgrade(&mut head, upgrade));
         self.obey(&mut head.headers, &arrival.presented, &caller, report).await?;
         Ok(self.relay(head, body, upgrade?, || self.lifeline(current, &caller)))
     }
@@ -99,12 +111,14 @@ impl Gateway {
         trace: &mut Trace,
     ) -> Result<Caller, Rejection> {
         let (route, now) = (&self.config.routes.routes[route], clock::now());
+        let stripped_target = rewrite::strip_prefix(route, &head.uri, trace)?;
         let caller = self.identify(route, head, arrival, now, trace).await?;
         report.identified(self, &caller);
         let claims = self.claims(route, &caller);
         authorize::check(route, claims.as_deref(), trace)?;
         self.translate(route, &mut head.headers, &caller, claims.as_deref(), now).await?;
         arrival.introduce(&mut head.headers, report.id());
+        rewrite::apply(route, stripped_target, head);
         Ok(caller)
     }
 }

@@ -47,6 +47,7 @@ struct Failure {
     description: String,
     /// For the log alone.
     detail: Option<String>,
+    client_left: bool,
 }
 
 struct Form(Vec<(String, String)>);
@@ -231,7 +232,10 @@ impl Gateway {
                 status: StatusCode::PAYLOAD_TOO_LARGE,
                 ..Failure::new("invalid_request", "the body is too large")
             },
-            Unread::Incomplete => Failure::new("invalid_request", "the body did not arrive whole"),
+            Unread::Incomplete | Unread::Abandoned => Failure {
+                client_left: matches!(unread, Unread::Abandoned),
+                ..Failure::new("invalid_request", "the body did not arrive whole")
+            },
         })?;
         // A parameter with no value counts as omitted (RFC 6749, 3.2).
         let form: Vec<_> =
@@ -261,16 +265,21 @@ pub async fn answer(
         .await;
     let outcome =
         outcome.ok().flatten().ok_or_else(|| Reason::Internal.because("the endpoint's handler panicked"))?;
-    let mut response = outcome.unwrap_or_else(|Failure { status, code, description, detail }| {
-        let mut response = json_response(status, &json!({ "error": code, "error_description": description }));
-        if status == StatusCode::METHOD_NOT_ALLOWED {
-            let allowed =
-                if matches!(endpoint, Endpoint::Token | Endpoint::Revoke) { "POST" } else { "GET, HEAD" };
-            response.headers_mut().insert(header::ALLOW, HeaderValue::from_static(allowed));
-        }
-        report.failed(code, detail.unwrap_or(description), status);
-        response
-    });
+    let mut response =
+        outcome.unwrap_or_else(|Failure { status, code, description, detail, client_left }| {
+            let mut response =
+                json_response(status, &json!({ "error": code, "error_description": description }));
+            if status == StatusCode::METHOD_NOT_ALLOWED {
+                let allowed =
+                    if matches!(endpoint, Endpoint::Token | Endpoint::Revoke) { "POST" } else { "GET, HEAD" };
+                response.headers_mut().insert(header::ALLOW, HeaderValue::from_static(allowed));
+            }
+            match client_left {
+                true => report.abandoned(description),
+                false => report.failed(code, detail.unwrap_or(description), status),
+            }
+            response
+        });
     // No cookie counts here, so pages of any origin may call.
     response.headers_mut().insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
     Ok(response.map(Content::Own))
@@ -302,7 +311,13 @@ impl Form {
 
 impl Failure {
     fn new(code: &'static str, description: impl Into<String>) -> Self {
-        Self { status: StatusCode::BAD_REQUEST, code, description: description.into(), detail: None }
+        Self {
+            status: StatusCode::BAD_REQUEST,
+            code,
+            description: description.into(),
+            detail: None,
+            client_left: false,
+        }
     }
 }
 
@@ -316,7 +331,7 @@ impl From<Rejection> for Failure {
             ),
             false => (reason.status(), "temporarily_unavailable", reason.code().to_owned()),
         };
-        Self { status, code, description, detail: Some(detail) }
+        Self { status, code, description, detail: Some(detail), client_left: false }
     }
 }
 

@@ -5,7 +5,7 @@ use http::request::Parts;
 use http::{HeaderName, HeaderValue, Method};
 
 use super::arrival::Arrival;
-use crate::names::{X_FORWARDED_HOST, X_FORWARDED_PROTO, items};
+use crate::names::{X_FORWARDED_HOST, X_FORWARDED_PORT, X_FORWARDED_PROTO, items};
 use crate::rejection::{Reason, Rejection};
 use crate::trace::Trace;
 
@@ -38,7 +38,13 @@ pub fn check(
     let https = forwarded(X_FORWARDED_PROTO).map_or(arrival.tls, |scheme| matches!(scheme, "https" | "wss"));
     let same_origin = match (site, origin) {
         (Some(site), _) => matches!(site, "same-origin" | "none"),
-        (None, Some(origin)) => is_origin_of(origin, host, https),
+        (None, Some(origin)) => {
+            // nginx's usual `Host $host` drops the port. The port that a proxy names may also be an inner
+            // one, behind a load balancer, so the host alone still counts.
+            let with_port = forwarded(X_FORWARDED_PORT).map(|port| format!("{host}:{port}"));
+            is_origin_of(origin, host, https)
+                || with_port.is_some_and(|host| is_origin_of(origin, &host, https))
+        }
         // No browser sends a cross-origin write with neither.
         (None, None) => true,
     };

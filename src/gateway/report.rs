@@ -17,10 +17,11 @@ use super::identify::{Caller, Identity};
 use super::{Gateway, Peer};
 use crate::config::Accepted;
 use crate::names::X_REQUEST_ID;
-use crate::rejection::{Rejection, with_causes};
+use crate::rejection::{Reason, Rejection, with_causes};
 use crate::telemetry::access::Line;
 use crate::telemetry::mask;
 use crate::telemetry::metrics::{RouteMetrics, count_rejection};
+use crate::transport::BodyError;
 
 /// nginx's status for a client that left before the answer.
 const ABANDONED: u16 = 499;
@@ -66,7 +67,7 @@ pub struct Tap(Arc<Mutex<Vec<u8>>>, usize);
 impl Report {
     pub fn begin(gateway: &Gateway, head: &Parts, peer: &Peer) -> Self {
         let began = Instant::now();
-        let given = gateway.trusts(peer.address).then(|| head.headers.get(X_REQUEST_ID)).flatten();
+        let given = gateway.trusts_peer(peer).then(|| head.headers.get(X_REQUEST_ID)).flatten();
         let usable = |id: &&HeaderValue| {
             (1..=128).contains(&id.len()) && id.as_bytes().iter().all(u8::is_ascii_graphic)
         };
@@ -185,8 +186,19 @@ impl Report {
     }
 
     pub fn refused(&mut self, rejection: Rejection, status: StatusCode) {
+        if rejection.reason == Reason::ClientLeft {
+            return self.abandoned(rejection.detail);
+        }
         count_rejection(rejection.reason.code());
         self.failed(rejection.reason.code(), rejection.detail, status);
+    }
+
+    /// The client went away, so whatever is answered now does not count.
+    pub fn abandoned(&mut self, detail: String) {
+        self.status = StatusCode::from_u16(ABANDONED).ok();
+        if let Some(entry) = &mut self.entry {
+            entry.detail = Some(detail);
+        }
     }
 
     /// The detail goes in the request's line, or with the access log off in one of its own.
@@ -215,7 +227,7 @@ impl Report {
         }
     }
 
-    pub fn broke(&mut self, error: &hyper::Error) {
+    pub fn broke(&mut self, error: &BodyError) {
         self.entry.iter_mut().for_each(|entry| {
             entry.detail = Some(format!("the app's response broke off: {}", with_causes(error)))
         });
@@ -260,7 +272,7 @@ impl Drop for Report {
         if entry.body_cap == 0 {
             return line.finish();
         }
-        line.finish_later(move |line| {
+        line.finish_with_bodies(move |line| {
             for (name, tap) in
                 [("request_body", &entry.request_body), ("response_body", &entry.response_body)]
             {

@@ -1,117 +1,130 @@
-//! Open connections to one app.
+//! The open connections to one app, and the choice between using one and opening another.
 
 use std::collections::VecDeque;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use hyper::client::conn::{http1, http2};
+use http::header::UPGRADE;
+use http::request::Parts;
+use http::uri::Scheme;
 use parking_lot::Mutex;
+use tokio::sync::OwnedMutexGuard;
 
-use super::Outbound;
-
-/// Servers allow at least this many on one connection (RFC 9113, 6.5.2); further requests open another.
-pub const MAX_STREAMS: usize = 100;
-
-pub enum Sender {
-    Http1 {
-        sender: http1::SendRequest<Outbound>,
-        reusable: bool,
-    },
-    /// Each clone of the `Arc` stands for an open stream.
-    Http2(http2::SendRequest<Outbound>, Arc<()>),
-}
+use super::attempt::Error;
+use super::connect::Connector;
+use super::http2::Needs;
+use super::settings::Settings;
+use super::{http1, http2};
 
 pub struct Pool {
-    idle_limit: Duration,
+    pub connector: Connector,
+    pub settings: Settings,
     connections: Mutex<Connections>,
+    /// Whether the next connection is likely to be HTTP/2, going by the last one.
+    expects_http2: AtomicBool,
+    /// Held while an HTTP/2 connection is being opened, so that a burst of requests opens one.
+    opening: Arc<tokio::sync::Mutex<()>>,
 }
 
 #[derive(Default)]
 struct Connections {
     /// Oldest first. Requests take the newest, so that spare ones age out.
-    idle: VecDeque<(http1::SendRequest<Outbound>, Instant)>,
-    shared: Vec<Shared>,
+    http1: VecDeque<(http1::Connection, Instant)>,
+    http2: Vec<http2::Connection>,
 }
 
-struct Shared {
-    sender: http2::SendRequest<Outbound>,
-    streams: Arc<()>,
-    used_at: Instant,
+/// A connection, or a share of one, for one request.
+pub enum Carrier {
+    Http1(http1::Connection),
+    Http2(http2::Reservation),
 }
-
-/// A connection in use, which goes back to its pool when this is dropped.
-pub struct Lease(Option<(Sender, Arc<Pool>)>);
 
 impl Pool {
-    pub fn new(idle_limit: Duration) -> Arc<Self> {
-        let pool = Arc::new(Self { idle_limit, connections: Mutex::default() });
+    pub fn new(connector: Connector, settings: Settings) -> Arc<Self> {
+        let expects_http2 = connector.offers_http2().into();
+        let (connections, opening) = Default::default();
+        let pool = Arc::new(Self { connector, settings, connections, expects_http2, opening });
         tokio::spawn(close_idle(Arc::downgrade(&pool)));
         pool
     }
 
-    pub fn take(&self, needs_http1: bool) -> Option<Sender> {
+    /// An open connection that can take this request.
+    pub fn take(&self, head: &Parts, has_body: bool) -> Option<Carrier> {
         let mut connections = self.connections.lock();
-        while let Some((sender, since)) = connections.idle.pop_back() {
-            if sender.is_ready() && since.elapsed() < self.idle_limit {
-                return Some(Sender::Http1 { sender, reusable: true });
+        while let Some((connection, since)) = connections.http1.pop_back() {
+            if connection.is_idle() && since.elapsed() < self.settings.idle {
+                return Some(Carrier::Http1(connection));
             }
         }
-        let has_room = |shared: &&mut Shared| {
-            !needs_http1 && shared.open_streams() < MAX_STREAMS && shared.is_usable(self.idle_limit)
-        };
-        let shared = connections.shared.iter_mut().find(has_room)?;
-        shared.used_at = Instant::now();
-        Some(Sender::Http2(shared.sender.clone(), shared.streams.clone()))
-    }
-
-    /// Lets other requests use a new connection, if it can carry several.
-    pub fn share(&self, sender: &Sender) {
-        if let Sender::Http2(sender, streams) = sender {
-            self.connections.lock().shared.push(Shared {
-                sender: sender.clone(),
-                streams: streams.clone(),
-                used_at: Instant::now(),
-            });
+        if connections.http2.is_empty() || is_upgrade(head) {
+            return None;
         }
+        let needs = Needs::of(head, has_body);
+        let mut open = connections.http2.iter_mut();
+        open.find_map(|connection| connection.reserve(needs, self.settings.idle)).map(Carrier::Http2)
     }
 
-    pub fn lease(self: &Arc<Self>, sender: Sender) -> Lease {
-        Lease(Some((sender, self.clone())))
+    /// A new connection, or with `may_share` room on one that another request is opening.
+    pub async fn open(&self, head: &Parts, has_body: bool, may_share: bool) -> Result<Carrier, Error> {
+        let limit = self.settings.connect;
+        let mut opening = None;
+        if may_share && self.expects_http2.load(Relaxed) && !is_upgrade(head) {
+            opening = self.opening.clone().try_lock_owned().ok();
+            if opening.is_none() {
+                // Each waits once, and then opens its own: an app may allow only a few streams.
+                drop(tokio::time::timeout(limit / 2, self.opening.lock()).await);
+                if let Some(carrier) = self.take(head, has_body) {
+                    return Ok(carrier);
+                }
+            }
+        }
+        let opened = tokio::time::timeout(limit, self.connect(head, has_body, opening)).await;
+        opened.map_err(|_| format!("no connection within {limit:?}"))?
     }
 
-    fn put(&self, sender: http1::SendRequest<Outbound>) {
-        self.connections.lock().idle.push_back((sender, Instant::now()));
+    pub fn put_back(&self, connection: http1::Connection) {
+        self.connections.lock().http1.push_back((connection, Instant::now()));
+    }
+
+    async fn connect(
+        &self,
+        head: &Parts,
+        has_body: bool,
+        opening: Option<OwnedMutexGuard<()>>,
+    ) -> Result<Carrier, Error> {
+        let needs_http1 = is_upgrade(head);
+        let (socket, is_http2) = self.connector.connect(needs_http1).await?;
+        if !needs_http1 {
+            self.expects_http2.store(is_http2, Relaxed);
+        }
+        if !is_http2 {
+            // A connection opened for an upgrade is not kept where it could draw gRPC away from HTTP/2.
+            let reusable = !(needs_http1 && self.connector.offers_http2());
+            return Ok(Carrier::Http1(http1::Connection::open(socket, &self.settings, reusable).await?));
+        }
+        let scheme = if self.connector.uses_tls() { Scheme::HTTPS } else { Scheme::HTTP };
+        let (connection, reservation) =
+            http2::Connection::open(socket, scheme, &self.settings, Needs::of(head, has_body), opening)
+                .await?;
+        let mut connections = self.connections.lock();
+        connections.http2.retain_mut(|connection| connection.is_usable(self.settings.idle));
+        connections.http2.push(connection);
+        Ok(Carrier::Http2(reservation))
     }
 }
 
-impl Shared {
-    fn open_streams(&self) -> usize {
-        Arc::strong_count(&self.streams) - 1
-    }
-
-    fn is_usable(&self, idle_limit: Duration) -> bool {
-        !self.sender.is_closed() && (self.open_streams() > 0 || self.used_at.elapsed() < idle_limit)
-    }
-}
-
-impl Drop for Lease {
-    fn drop(&mut self) {
-        let Some((Sender::Http1 { mut sender, reusable: true }, pool)) = self.0.take() else { return };
-        if sender.is_ready() {
-            pool.put(sender);
-        } else if let (false, Ok(runtime)) = (sender.is_closed(), tokio::runtime::Handle::try_current()) {
-            // Its task has yet to see the end of the exchange. If that was cut short, it closes instead.
-            runtime.spawn(async move { sender.ready().await.map(|()| pool.put(sender)) });
-        }
-    }
+/// A WebSocket needs HTTP/1.1.
+fn is_upgrade(head: &Parts) -> bool {
+    head.headers.contains_key(UPGRADE)
 }
 
 async fn close_idle(pool: Weak<Pool>) {
     loop {
         tokio::time::sleep(Duration::from_secs(1)).await;
         let Some(pool) = pool.upgrade() else { return };
-        let mut connections = pool.connections.lock();
-        connections.idle.retain(|(_, since)| since.elapsed() < pool.idle_limit);
-        connections.shared.retain(|shared| shared.is_usable(pool.idle_limit));
+        let (mut connections, limit) = (pool.connections.lock(), pool.settings.idle);
+        connections.http1.retain(|(_, since)| since.elapsed() < limit);
+        connections.http2.retain_mut(|connection| connection.is_usable(limit));
     }
 }

@@ -86,6 +86,14 @@ impl Table {
         Ok(chosen)
     }
 
+    /// Whether some pattern takes every request that the others leave.
+    pub fn matches_everything(&self) -> bool {
+        let is_catch_all = |pattern: &Pattern| {
+            pattern.path == "/" && !pattern.exact && pattern.host.is_none() && pattern.methods.is_none()
+        };
+        self.patterns.iter().any(is_catch_all)
+    }
+
     /// Why no request can ever reach the pattern at `position`, if that is so.
     pub fn unreachable(&self, position: usize) -> Option<String> {
         let pattern = &self.patterns[position];

@@ -1,23 +1,23 @@
-//! Metrics and probes. Nothing here is secret, and nothing asks for a credential.
+//! Metrics, probes and the drain. Nothing here is secret, and nothing asks for a credential.
 
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{ALLOW, CONTENT_TYPE, HOST, USER_AGENT};
+use http::header::{ALLOW, CONTENT_TYPE, HOST, ORIGIN, USER_AGENT};
 use http::uri::PathAndQuery;
 use http::{HeaderValue, Method, Request, Response, StatusCode};
 use http_body_util::Full;
-use hyper::body::Incoming;
 use metrics::gauge;
 use parking_lot::Mutex;
 use tokio_util::task::TaskTracker;
 
 use super::{Service, State, whole};
 use crate::gateway::{Gateway, Peer};
-use crate::proxy::Outbound;
 use crate::telemetry;
+use crate::transport::ClientBody;
 
 const STORE_RETRY: Duration = Duration::from_millis(200);
 
@@ -64,7 +64,7 @@ impl Admin {
 
     fn pending(&self) -> Vec<String> {
         let Inner { state, store_answered, was_ready, .. } = &*self.0;
-        if state.draining.load(Relaxed) {
+        if state.shutdown.is_unready() {
             return vec!["draining".into()];
         }
         if was_ready.load(Relaxed) {
@@ -103,16 +103,35 @@ impl Admin {
         }
         telemetry::metrics::render()
     }
+
+    /// Only this pod or machine may ask. Other loopback addresses do not count, because a service mesh
+    /// hands on outside connections from one (Istio's is 127.0.0.6). A web page does not count either.
+    fn drain(&self, peer: &Peer, request: &Request<ClientBody>) -> Response<Full<Bytes>> {
+        if request.method() != Method::POST {
+            return wrong_method("POST");
+        }
+        let is_local =
+            [IpAddr::from(Ipv4Addr::LOCALHOST), Ipv6Addr::LOCALHOST.into()].contains(&peer.address());
+        if !is_local || request.headers().contains_key(ORIGIN) {
+            return text(
+                StatusCode::FORBIDDEN,
+                "only a program on 127.0.0.1 or ::1 may drain the gateway\n".into(),
+            );
+        }
+        self.0.state.shutdown.drain();
+        text(StatusCode::OK, "draining\n".into())
+    }
 }
 
 impl Service for Admin {
     type Body = Full<Bytes>;
 
-    async fn answer(&self, _: &Peer, request: Request<Incoming>) -> Response<Full<Bytes>> {
+    async fn answer(&self, peer: &Peer, request: Request<ClientBody>) -> Response<Full<Bytes>> {
+        if request.uri().path() == "/drain" {
+            return self.drain(peer, &request);
+        }
         if !matches!(*request.method(), Method::GET | Method::HEAD) {
-            let mut response = text(StatusCode::METHOD_NOT_ALLOWED, "use GET\n".into());
-            response.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
-            return response;
+            return wrong_method("GET, HEAD");
         }
         let gateway = self.0.state.current.load_full();
         let probe = |name| gateway.config.admin.app_probes.iter().find(|(known, _)| known == name);
@@ -147,14 +166,19 @@ async fn probe_app(gateway: &Gateway, target: &PathAndQuery) -> StatusCode {
     let request = Request::get(target.as_str())
         .header(HOST, upstream.endpoint().authority())
         .header(USER_AGENT, "reftoken-probe");
-    match upstream
-        .send(request.body(Outbound::empty()).expect("the path and the host were checked").into())
-        .await
-    {
+    let (head, ()) = request.body(()).expect("the path and the host were checked").into_parts();
+    match upstream.send(head.into(), None, gateway.config.timeouts.response.0).await {
         Ok(response) if response.status().is_informational() => StatusCode::BAD_GATEWAY,
         Ok(response) => response.status(),
         Err(rejection) => rejection.reason.status(),
     }
+}
+
+fn wrong_method(allowed: &'static str) -> Response<Full<Bytes>> {
+    let method = allowed.split(',').next().unwrap_or_default();
+    let mut response = text(StatusCode::METHOD_NOT_ALLOWED, format!("use {method}\n"));
+    response.headers_mut().insert(ALLOW, HeaderValue::from_static(allowed));
+    response
 }
 
 fn text(status: StatusCode, body: String) -> Response<Full<Bytes>> {

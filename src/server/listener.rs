@@ -8,7 +8,8 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
-use super::connection::{self, Service};
+use super::connection;
+use super::service::Service;
 use crate::telemetry::metrics::count_rejection;
 
 const PROBE_AFTER: Duration = Duration::from_secs(120);
@@ -66,15 +67,15 @@ async fn accept(
     stop: CancellationToken,
 ) {
     let admit = |stream: TcpStream, peer: SocketAddr| {
-        let terms = service.terms();
-        if connections.len() >= terms.limits.connections {
+        let settings = service.connection_settings();
+        if connections.len() >= settings.limits.connections {
             return count_rejection("connection_limit");
         }
         tokio::spawn(connection::serve(
             stream,
             peer.ip(),
             service.clone(),
-            terms,
+            settings,
             stop.clone(),
             connections.token(),
         ));

@@ -4,40 +4,43 @@ mod activity;
 mod admin;
 mod connection;
 mod control;
+mod http1;
+mod http2;
 mod listener;
+mod proxy_protocol;
 mod reload;
+mod service;
+mod shutdown;
 mod stream;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 
 use arc_swap::ArcSwap;
 use bytes::Bytes;
 use http::{Request, Response};
 use http_body_util::Full;
-use hyper::body::Incoming;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
-use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-pub use connection::{Service, Terms};
 pub use listener::Listener;
+pub use service::Service;
 
 use crate::config::{Config, Origin, Sources};
 use crate::gateway::{self, Current, Gateway, Peer, ResponseBody};
 use crate::signing::passwords::Hasher;
 use crate::store::{Access, Store};
 use crate::telemetry::{log, metrics};
+use crate::transport::ClientBody;
+use service::ConnectionSettings;
+use shutdown::Shutdown;
 
 /// What the listeners and the reloader share.
 struct State {
     current: Current,
-    /// Cancelled when the connections that were opened under it should finish and close.
-    era: ArcSwap<CancellationToken>,
-    draining: AtomicBool,
+    shutdown: Shutdown,
     hasher: Hasher,
 }
 
@@ -67,6 +70,7 @@ impl Server {
     pub async fn start(config: Config, origin: Origin, sources: Sources) -> Result<Self, String> {
         log::start(&config.log);
         metrics::start();
+        config.log_warnings();
         raise_descriptor_limit();
         let listen_for = |kind| signal(kind).map_err(|error| format!("cannot handle signals: {error}"));
         let stop = [listen_for(SignalKind::terminate())?, listen_for(SignalKind::interrupt())?];
@@ -82,8 +86,7 @@ impl Server {
         let store = Arc::new(Store::open(&config.store, Access::ReadWrite)?);
         let (hasher, fixed) = (Hasher::new(workers(&config)), reload::Fixed::of(&config));
         let current = Arc::new(ArcSwap::from_pointee(Gateway::new(config, store, None, Access::ReadWrite)));
-        let state =
-            Arc::new(State { current, era: ArcSwap::default(), draining: AtomicBool::new(false), hasher });
+        let state = Arc::new(State { current, shutdown: Shutdown::default(), hasher });
 
         let listener = Listener::start(socket, Main(state.clone()));
         let admin = admin::Admin::new(state.clone(), listener.connections());
@@ -117,7 +120,7 @@ impl Server {
         let Self { state, listener, control, stop: [mut terminate, mut interrupt], .. } = self;
         let mut stop = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
         stop().await;
-        state.draining.store(true, std::sync::atomic::Ordering::Relaxed);
+        state.shutdown.go_unready();
         let timeouts = state.current.load().config.timeouts;
         tracing::info!("draining");
         let drain = async {
@@ -125,7 +128,7 @@ impl Server {
             let connections = listener.connections();
             // The app may need the control API to finish a request, so that goes last.
             let all_closed = async {
-                state.era.load().cancel();
+                state.shutdown.close_all_connections();
                 listener.close().await;
                 if let Some(control) = control {
                     control.close().await;
@@ -153,14 +156,21 @@ struct Main(Arc<State>);
 impl Service for Main {
     type Body = ResponseBody;
 
-    fn terms(&self) -> Terms {
-        // The era first: a reload changes the configuration and then the era.
-        let closing = CancellationToken::clone(&self.0.era.load());
+    fn connection_settings(&self) -> ConnectionSettings {
+        // The token comes first, because a reload or a drain changes the rest before it replaces the token.
+        let closing = self.0.shutdown.token_for_connection();
         let config = &self.0.current.load().config;
-        Terms {
+        ConnectionSettings {
             tls: config.tls.as_ref().map(|tls| tls.server.clone()),
+            proxy_protocol_from: if config.proxy_protocol {
+                config.trusted_proxies.clone()
+            } else {
+                Vec::new()
+            },
+            preserve_header_case: config.preserve_header_case,
             timeouts: config.timeouts,
             limits: config.limits,
+            is_draining: self.0.shutdown.is_draining(),
             closing: Some(closing),
         }
     }
@@ -168,7 +178,7 @@ impl Service for Main {
     fn answer(
         &self,
         peer: &Peer,
-        request: Request<Incoming>,
+        request: Request<ClientBody>,
     ) -> impl Future<Output = Response<ResponseBody>> + Send {
         gateway::handle(&self.0.current, peer, request)
     }

@@ -2,7 +2,6 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use metrics::counter;
@@ -129,13 +128,14 @@ async fn apply(state: &State, mut config: Config, fixed: &Fixed) -> Result<(), S
     }
 
     log::set_level(config.log.level);
+    config.log_warnings();
     let client_ca = |config: &Config| config.tls.as_ref().and_then(|tls| tls.client_ca.clone());
     let clients_changed = client_ca(&config).is_some_and(|ca| Some(ca) != client_ca(&old.config));
     state.current.store(Arc::new(Gateway::new(config, store, Some(&old), Access::ReadWrite)));
     old.stop_rotating();
     // A client certificate is checked once, so open connections must make way for new handshakes.
-    if clients_changed && !state.draining.load(Relaxed) {
-        state.era.swap(Arc::default()).cancel();
+    if clients_changed {
+        state.shutdown.close_open_connections();
     }
     Ok(())
 }

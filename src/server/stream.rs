@@ -14,7 +14,7 @@ use tokio_util::either::Either;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::activity::Activity;
-use crate::socket::Socket;
+use crate::transport::Socket;
 
 pub type Transport = Either<Socket<TcpStream>, Box<TlsStream<Socket<TcpStream>>>>;
 

@@ -9,14 +9,20 @@ use http::{HeaderMap, HeaderValue};
 
 /// Cuts every pair whose name `is_ours` and hands it to `found`, unquoted. The other pairs stay as
 /// they were sent, in one header, or none if nothing is left.
+///
+/// Some apps would find one of our cookies inside another pair. `could_be_ours` is given each such
+/// reading's name and value, and the pair is cut off where one of them starts.
 pub fn take<T>(
     headers: &mut HeaderMap,
     is_ours: impl Fn(&[u8]) -> Option<T>,
+    could_be_ours: impl Fn(&[u8], &[u8]) -> bool,
     mut found: impl FnMut(T, &[u8]),
 ) {
     let Entry::Occupied(mut entry) = headers.entry(COOKIE) else { return };
     let pairs = |field| HeaderValue::as_bytes(field).split(|byte| *byte == b';');
-    if entry.iter().nth(1).is_none() && !pairs(entry.get()).any(|pair| is_ours(split(pair).0).is_some()) {
+    let needs_cutting =
+        |pair: &[u8]| is_ours(split(pair).0).is_some() || hidden_cookie(pair, &could_be_ours).is_some();
+    if entry.iter().nth(1).is_none() && !pairs(entry.get()).any(needs_cutting) {
         return;
     }
     let mut kept = Vec::new();
@@ -24,11 +30,18 @@ pub fn take<T>(
         let mut separator: &[u8] = b"; ";
         for pair in pairs(field) {
             let (name, value) = split(pair);
-            match is_ours(name) {
-                Some(owner) => found(owner, unquote(value)),
-                None if kept.is_empty() => kept.extend_from_slice(pair.trim_ascii_start()),
-                None if separator == b";" => kept.extend([separator, pair].into_iter().flatten()),
-                None => kept.extend([separator, pair.trim_ascii_start()].into_iter().flatten()),
+            let rest = match is_ours(name) {
+                Some(owner) => {
+                    found(owner, unquote(value));
+                    None
+                }
+                None => without_hidden_cookie(pair, &could_be_ours),
+            };
+            match rest {
+                Some(pair) if kept.is_empty() => kept.extend_from_slice(pair.trim_ascii_start()),
+                Some(pair) if separator == b";" => kept.extend([separator, pair].into_iter().flatten()),
+                Some(pair) => kept.extend([separator, pair.trim_ascii_start()].into_iter().flatten()),
+                None => {}
             }
             separator = b";";
         }
@@ -37,6 +50,35 @@ pub fn take<T>(
         Ok(value) if !value.is_empty() => drop(entry.insert(value)),
         _ => drop(entry.remove()),
     }
+}
+
+/// What is left of a pair without the cookie that hides in it, if anything is.
+fn without_hidden_cookie<'a>(
+    pair: &'a [u8],
+    could_be_ours: &impl Fn(&[u8], &[u8]) -> bool,
+) -> Option<&'a [u8]> {
+    let Some(start) = hidden_cookie(pair, could_be_ours) else { return Some(pair) };
+    let last_kept = pair[..start].iter().rposition(|byte| !(byte.is_ascii_whitespace() || *byte == b','))?;
+    Some(&pair[..=last_kept])
+}
+
+/// Where the first cookie starts that a lenient parser would find in this pair and take for ours.
+///
+/// Python splits at spaces, older servers at commas, and some after a closing quote. Others trim
+/// Unicode spaces, or an `=`, from the front of a name.
+fn hidden_cookie(pair: &[u8], could_be_ours: &impl Fn(&[u8], &[u8]) -> bool) -> Option<usize> {
+    let ends_word = |byte: &u8| byte.is_ascii_whitespace() || matches!(byte, b',' | b'"' | 0x80..);
+    let mut after_equals = 0;
+    memchr::memchr_iter(b'=', pair).find_map(|equals| {
+        let from = std::mem::replace(&mut after_equals, equals + 1);
+        let name_end = from + pair[from..equals].iter().rposition(|byte| !ends_word(byte))? + 1;
+        let start = match pair[from..name_end].iter().rposition(ends_word) {
+            Some(at) => from + at + 1,
+            None if pair[..from].iter().all(|byte| ends_word(byte) || *byte == b'=') => from,
+            None => return None,
+        };
+        could_be_ours(&pair[start..name_end], &pair[equals + 1..]).then_some(start)
+    })
 }
 
 fn split(pair: &[u8]) -> (&[u8], &[u8]) {
@@ -68,7 +110,7 @@ mod tests {
                 headers.append(COOKIE, HeaderValue::from_bytes(field.join("; ").as_bytes()).unwrap());
             }
             let mut found = Vec::new();
-            take(&mut headers, |name| (name == b"ours").then_some(()), |(), value| found.push(format!("ours={}", str::from_utf8(value).unwrap())));
+            take(&mut headers, |name| (name == b"ours").then_some(()), |_, _| false, |(), value| found.push(format!("ours={}", str::from_utf8(value).unwrap())));
 
             let (ours, others): (Vec<_>, Vec<_>) = fields.concat().into_iter().partition(|pair| pair.starts_with("ours="));
             prop_assert_eq!(found, ours);

@@ -40,16 +40,24 @@ impl Line {
         }
     }
 
-    /// For fields that take long to make, such as masked bodies: the log's thread adds them.
-    pub fn finish_later(mut self, add: impl FnOnce(&mut Self) + Send + 'static) {
-        log::defer(Box::new(move || {
-            add(&mut self);
-            self.finish();
+    /// Has the log's thread add the bodies, which take long to mask. If that thread is behind, the line
+    /// goes without them and says so.
+    pub fn finish_with_bodies(mut self, add: impl FnOnce(&mut Self) + Send + 'static) {
+        log::defer(Box::new(move |has_room| {
+            match has_room {
+                true => add(&mut self),
+                false => self.field("bodies_dropped", true),
+            }
+            self.into_bytes()
         }));
     }
 
-    pub fn finish(mut self) {
+    pub fn finish(self) {
+        log::submit(&self.into_bytes());
+    }
+
+    fn into_bytes(mut self) -> Vec<u8> {
         self.bytes.extend_from_slice(if self.text { b"\n" } else { b"}\n" });
-        log::submit(&self.bytes);
+        self.bytes
     }
 }

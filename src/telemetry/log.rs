@@ -14,21 +14,51 @@ use tracing_subscriber::prelude::*;
 use crate::config::{Format, Level, Log};
 
 const CAPACITY: usize = 2 << 20;
+/// How many lines may wait for their bodies to be masked. Each holds up to 128 KiB.
 const MAX_DEFERRED: usize = 256;
+/// How long the last lines get at exit. Bodies are left out for the second half of that.
+const FLUSH_TIME: Duration = Duration::from_secs(1);
 /// Lines gather for this long, so that a busy gateway makes few writes.
 const GATHER: Duration = Duration::from_millis(5);
 
 static LEVEL: AtomicU8 = AtomicU8::new(Level::Info as u8);
 static TEXT: AtomicBool = AtomicBool::new(false);
+static EXITING: AtomicBool = AtomicBool::new(false);
 static QUEUE: Mutex<Queue> = Mutex::new(Queue { pending: Vec::new(), deferred: Vec::new(), writing: false });
 static CHANGED: Condvar = Condvar::new();
 static DROPPED: LazyLock<metrics::Counter> =
     LazyLock::new(|| metrics::counter!("reftoken_log_lines_dropped_total"));
 
+/// Work that makes a line. It is told whether there is time and room for the line's slow, large fields.
+type Deferred = Box<dyn FnOnce(bool) -> Vec<u8> + Send>;
+
+/// Lets a warning that each request could repeat appear once a minute.
+pub struct Throttle(Mutex<Option<Instant>>);
+
+impl Throttle {
+    pub const fn new() -> Self {
+        Self(Mutex::new(None))
+    }
+
+    pub fn allows(&self) -> bool {
+        let mut last = self.0.lock();
+        let is_due = last.is_none_or(|at| at.elapsed() >= Duration::from_secs(60));
+        if is_due {
+            *last = Some(Instant::now());
+        }
+        is_due
+    }
+}
+
+impl Default for Throttle {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
 struct Queue {
     pending: Vec<u8>,
-    /// Work that ends in a line.
-    deferred: Vec<Box<dyn FnOnce() + Send>>,
+    deferred: Vec<Deferred>,
     writing: bool,
 }
 
@@ -66,8 +96,12 @@ pub fn set_level(level: Level) {
 
 /// Waits a moment for the last lines to be written.
 pub fn flush() {
-    let deadline = Instant::now() + Duration::from_secs(1);
-    CHANGED.wait_while_until(&mut QUEUE.lock(), |queue| queue.writing || !queue.is_empty(), deadline);
+    let wait = || {
+        CHANGED.wait_while_for(&mut QUEUE.lock(), |queue| queue.writing || !queue.is_empty(), FLUSH_TIME / 2);
+    };
+    wait();
+    EXITING.store(true, Ordering::Relaxed);
+    wait();
 }
 
 pub(super) fn is_text() -> bool {
@@ -84,11 +118,12 @@ pub(super) fn submit(line: &[u8]) {
     CHANGED.notify_all();
 }
 
-pub(super) fn defer(work: Box<dyn FnOnce() + Send>) {
+/// When too many lines are waiting, this one is made at once, without its large fields.
+pub(super) fn defer(work: Deferred) {
     let mut queue = QUEUE.lock();
     if queue.deferred.len() == MAX_DEFERRED {
-        DROPPED.increment(1);
-        return;
+        drop(queue);
+        return submit(&work(false));
     }
     queue.deferred.push(work);
     CHANGED.notify_all();
@@ -105,13 +140,22 @@ fn write_forever() {
         queue.writing = true;
         let deferred = std::mem::take(&mut queue.deferred);
         drop(queue);
-        // A panic in one costs its line, not the log.
-        deferred.into_iter().for_each(|work| drop(catch_unwind(AssertUnwindSafe(work))));
-        if io::stdout().write_all(&batch).is_err() {
-            DROPPED.increment(batch.iter().filter(|byte| **byte == b'\n').count() as u64);
+        for work in deferred {
+            // A panic in one costs its line, not the log.
+            match catch_unwind(AssertUnwindSafe(|| work(!EXITING.load(Ordering::Relaxed)))) {
+                Ok(line) => write_out(&line),
+                Err(_) => DROPPED.increment(1),
+            }
         }
+        write_out(&batch);
         batch.clear();
         std::thread::sleep(GATHER);
+    }
+}
+
+fn write_out(lines: &[u8]) {
+    if io::stdout().write_all(lines).is_err() {
+        DROPPED.increment(lines.iter().filter(|byte| **byte == b'\n').count() as u64);
     }
 }
 

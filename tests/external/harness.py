@@ -2,25 +2,31 @@
 
 import json
 import os
+import random
 import socket
 import subprocess
 import threading
 import time
 import urllib.error
 import urllib.request
+from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
 BINARY = os.environ.get("REFTOKEN_BIN", str(ROOT / "target/debug/reftoken"))
+PORTS = random.sample(range(12_000, 30_000), 18_000)
 # The `control` section that `Gateway.call` expects.
 CONTROL = {"listen": "127.0.0.1:0", "token": "control-token-for-tests"}
 
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """A port for a server that must be told its port. It lies below those that the kernel hands out, and is
+    given once, so no other socket takes it in the meantime."""
+    while True:
+        with socket.socket() as probe, suppress(OSError):
+            probe.bind(("127.0.0.1", PORTS.pop()))
+            return probe.getsockname()[1]
 
 
 def eventually(check, what, seconds=30):

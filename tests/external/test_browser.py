@@ -112,3 +112,22 @@ def test_a_navigation_is_redirected_and_a_script_gets_the_401(start, page, origi
     assert script_fetch(page, "/account")[0] == 401
     assert page.goto(f"{origin(OURS)}/account").json()["target"] == "/login"
     assert page.url == f"{origin(OURS)}/login"
+
+
+def test_a_refused_navigation_shows_a_page_in_plain_words(start, page, origin):
+    start(routes=[{"path": "/private"}, {"path": "/", "auth": "optional"}])
+    complaints = []
+    page.on("console", lambda message: complaints.append(message.text))
+    response = page.goto(origin(OURS) + "/private")
+    assert (response.status, page.inner_text("h1")) == (401, "You need to log in")
+    assert response.headers["x-request-id"] in page.inner_text("footer")
+    assert [text for text in complaints if "Content Security Policy" in text] == []
+
+
+def test_a_script_on_a_trusted_origin_reads_its_refusal(start, page, origin):
+    start(
+        routes=[{"path": "/private"}, {"path": "/", "auth": "optional"}], trusted_origins=[origin(SAME_SITE)]
+    )
+    page.goto(origin(SAME_SITE))
+    status, headers = script_fetch(page, origin(OURS) + "/private", credentials="include")
+    assert (status, headers["www-authenticate"]) == (401, 'Bearer realm="reftoken"')

@@ -8,7 +8,8 @@ import threading
 from contextlib import suppress
 
 import pytest
-from harness import Gateway, fetch
+from harness import Gateway, fetch, free_port
+from strangers.servers import nginx
 from websockets.asyncio.client import connect
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 from websockets.sync.server import serve
@@ -112,3 +113,19 @@ async def test_the_apps_own_refusal_reaches_the_client(chat):
         await chat.connect(subprotocols=["chat.v1"])
     assert refused.value.response.status_code == 400
     assert b"chat.v2" in refused.value.response.body
+
+
+def test_a_cookie_websocket_passes_nginx_on_another_port(tmp_path, app):
+    async def first_message(port, cookie):
+        url, origin = f"ws://127.0.0.1:{port}/chat", f"http://127.0.0.1:{port}"
+        async with connect(url, origin=origin, additional_headers={"Cookie": cookie}) as connection:
+            return json.loads(await connection.recv())
+
+    with serve(greet_and_echo, "127.0.0.1", 0) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        chat = {"path": "/chat", "upstream": f"http://127.0.0.1:{server.socket.getsockname()[1]}"}
+        config = {"upstream": app.url, "trusted_proxies": ["127.0.0.1"], "routes": [chat, {"auth": "none"}]}
+        port = free_port()
+        with Gateway(tmp_path, config) as gateway, nginx(tmp_path, port, gateway.address):
+            cookie = fetch(gateway.url, {"Reply-Reftoken-Set-Cookie": "ann"})[1]["Set-Cookie"].split(";")[0]
+            assert asyncio.run(first_message(port, cookie))["reftoken-real-token"] == "ann"

@@ -257,6 +257,8 @@ fn furnished() -> Setup {
     setup
         .file("tls.crt", &certificate)
         .file("tls.key", &key)
+        .file("other.crt", &certificate)
+        .file("other.key", &key)
         .file("ca.pem", authority.pem())
         .file("public.pem", &certificate);
     setup
@@ -311,6 +313,28 @@ async fn every_example_in_the_manual_loads_and_every_key_is_in_the_reference() {
                 .iter()
                 .any(|form| reference.contains(form)),
             "{key} is not in the reference"
+        );
+    }
+}
+
+#[tokio::test]
+async fn check_warns_where_the_order_of_issuers_decides_who_is_calling() {
+    let issuers = |places: &str| {
+        let common = "audiences: any, jwks_url: 'https://idp.example/keys'";
+        format!("issuers: {{a: {{issuer: a, {common}}}, b: {{issuer: b, {common}, token_from: {places}}}}}")
+    };
+    for (places, routes, warns) in [
+        ("{cookie: jwt}", "[]", true),
+        ("{cookie: jwt}", "[{path: /a, accept: [a, b]}]", true),
+        ("{cookie: jwt}", "[{path: /a}, {accept: [a, b]}]", true),
+        ("{cookie: jwt}", "[{path: /a, auth: none}, {accept: [a, b]}]", false),
+        ("[{header: Authorization}, {cookie: jwt}]", "[]", false),
+    ] {
+        let (code, output) = setup().check(&format!("{}\nroutes: {routes}", issuers(places))).await;
+        assert_eq!(
+            (code, output.contains("warning: issuers: `a` and `b`")),
+            (0, warns),
+            "{routes}: {output}"
         );
     }
 }

@@ -99,3 +99,33 @@ async fn another_origin_cannot_write_with_the_cookie() {
     .await;
     assert!(head.starts_with("HTTP/1.1 403"), "{head}");
 }
+
+#[tokio::test]
+async fn a_partitioned_cookie_is_set_and_expired_as_one() {
+    let gateway =
+        App::start().await.gateway("sessions: {user: {cookie: {partitioned: true, same_site: none}}}").await;
+    for order in ["reftoken-set-cookie", "reftoken-logout"] {
+        let reply = gateway.get("/").reply(order, "1").await;
+        assert!(
+            reply.header("set-cookie").unwrap().contains("; SameSite=None; Partitioned; Secure"),
+            "{reply:?}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_trusted_proxys_port_completes_the_origin() {
+    let app = App::start().await;
+    for (trusted, origin, status) in [
+        ("127.0.0.1", "https://shop.example:8443", 200),
+        ("127.0.0.1", "https://shop.example", 200),
+        ("127.0.0.1", "https://shop.example:9000", 403),
+        ("10.0.0.1", "https://shop.example:8443", 403),
+    ] {
+        let gateway = app.gateway(&format!("trusted_proxies: [{trusted}]")).await;
+        let call = gateway.post("/").cookie(&gateway.login("ann").await);
+        let reply =
+            call.headers(&[("host", "shop.example"), ("x-forwarded-port", "8443"), ("origin", origin)]).await;
+        assert_eq!(reply.status, status, "{origin} by way of {trusted}");
+    }
+}

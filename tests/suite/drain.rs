@@ -88,3 +88,57 @@ async fn a_drain_under_load_fails_no_request() {
     assert_eq!(sent.iter().sum::<usize>(), app.received().len());
     assert!(gateway.exit().await.success());
 }
+
+#[tokio::test]
+async fn the_drain_command_sends_clients_away_and_serves_whoever_still_comes() {
+    let (app, admin) = (App::start().await, format!("admin: {{listen: '127.0.0.1:{}'}}", free_port()));
+    let gateway = app.gateway(&format!("{admin}\ntimeouts: {{idle: 1h}}")).await;
+    let mut idle = Raw::send(&gateway.address, "HEAD / HTTP/1.1\r\nHost: a\r\n\r\n").await;
+    idle.until("\r\n\r\n").await;
+    let drain = async {
+        eventually("the app has the request", async || app.received().len() == 2).await;
+        // The hook must work when the file has a fault that the running gateway refused.
+        gateway.setup.configure(&format!("{admin}\nroutse: ['${{UNSET}}']"));
+        for _ in 0..2 {
+            assert_eq!(
+                gateway.setup.run(&["drain", "--config", "config.yaml"]).await,
+                (0, "draining\n".into())
+            );
+        }
+        assert_eq!(idle.rest().await, "");
+        app.release(1);
+    };
+    let (held, ()) = tokio::join!(gateway.get("/held").into_future(), drain);
+    assert_eq!((held.status, held.header("connection")), (200, Some("close")));
+    assert_eq!([gateway.admin("/readyz").await.status, gateway.admin("/healthz").await.status], [503, 200]);
+
+    let (mut late, mut late_http2) =
+        (Raw::send(&gateway.address, "").await, frames::Peer::client(&gateway.address, &[]).await);
+    pause(1500).await;
+    late.write("GET / HTTP/1.1\r\nHost: a\r\n\r\n").await;
+    let answer = late.rest().await;
+    assert!(answer.starts_with("HTTP/1.1 200") && answer.contains("connection: close"), "{answer}");
+    late_http2.send(frames::get(1, "/held")).await;
+    late_http2.until(frames::GOAWAY).await;
+    app.release(1);
+    assert!(late_http2.until(frames::HEADERS).await.is_200());
+    drop(late_http2);
+
+    gateway.signal(Signal::TERM);
+    assert!(gateway.exit().await.success());
+    let (code, output) = gateway.setup.run(&["drain", "--config", "config.yaml"]).await;
+    assert!(code == 1 && output.contains("did not drain"), "{output}");
+}
+
+#[tokio::test]
+async fn only_a_local_program_may_drain() {
+    let gateway = App::start().await.gateway("").await;
+    let socket = tokio::net::TcpSocket::new_v4().unwrap();
+    socket.bind("127.0.0.6:0".parse().unwrap()).unwrap();
+    let mut mesh = Raw(socket.connect(gateway.admin.parse().unwrap()).await.unwrap());
+    mesh.write("POST /drain HTTP/1.1\r\nHost: a\r\nX-Forwarded-For: 127.0.0.1\r\n\r\n").await;
+    assert!(mesh.until("\r\n").await.contains("403"));
+    let from_page = Call::new(&gateway.admin, "POST", "/drain").header("origin", "https://evil.example");
+    assert_eq!([from_page.await.status, gateway.admin("/drain").await.status], [403, 405]);
+    assert_eq!(gateway.admin("/readyz").await.status, 200);
+}

@@ -106,6 +106,32 @@ async fn tls_with_a_private_ca_and_the_acl_user_of_the_manual() {
 }
 
 #[tokio::test]
+async fn tls_with_a_self_signed_certificate_in_each_topology() {
+    let (setup, (certificate, key)) = (App::start().await.setup(), Authority::self_signed("127.0.0.1", 2100));
+    setup.file("redis.crt", certificate).file("redis.key", key);
+    let ports = std::cell::RefCell::new(Vec::new());
+    let tls = || {
+        let (port, certificate, key) = (free_port(), setup.path("redis.crt"), setup.path("redis.key"));
+        ports.borrow_mut().push(port);
+        format!(
+            "tls-port {port}\ntls-cert-file {certificate:?}\ntls-key-file {key:?}\ntls-ca-cert-file {certificate:?}\n\
+             tls-auth-clients no\ntls-replication yes\ntls-cluster yes"
+        )
+    };
+    let port = |at: usize| ports.borrow()[at];
+    let _primary = Redis::start(&[&tls()]).await;
+    let _sentinel = Redis::start(&[&tls(), &format!("sentinel monitor main 127.0.0.1 {} 1", port(0))]).await;
+    let _cluster = Cluster::start_with(tls).await;
+    for url in [
+        format!("rediss://127.0.0.1:{}", port(0)),
+        format!("rediss+sentinel://127.0.0.1:{}/main", port(1)),
+        format!("rediss+cluster://127.0.0.1:{}", port(2)),
+    ] {
+        share_logins_and_logouts(setup.clone(), &url, "ca: redis.crt").await;
+    }
+}
+
+#[tokio::test]
 async fn sentinel_with_one_of_them_down() {
     let mut servers = Sentinels::start().await;
     servers.sentinels[0].kill();

@@ -141,3 +141,22 @@ async fn an_app_probe_passes_on_the_status_and_nothing_else() {
         502
     );
 }
+
+#[tokio::test]
+async fn a_line_loses_its_bodies_before_it_is_lost_itself() {
+    let gateway = App::start().await.gateway("log: {bodies: 64KiB}").await;
+    let blocked = gateway.reading.lock().await;
+    for _ in 0..600 {
+        gateway.post("/mirror").header("content-type", "text/plain").body("password=a&".repeat(200)).await;
+    }
+    drop(blocked);
+    gateway.signal(rustix::process::Signal::TERM);
+    gateway.logged("stopped").await;
+    let log = gateway.log();
+    assert_eq!(log.matches(r#""path":"/mirror""#).count(), 600);
+    assert!(
+        log.contains(r#""bodies_dropped":true"#)
+            && log.contains("password=[masked]")
+            && !log.contains("password=a")
+    );
+}

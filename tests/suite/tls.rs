@@ -64,3 +64,70 @@ async fn an_https_app_is_verified_and_spoken_to_as_it_prefers() {
         gateway.logged("invalid peer certificate").await;
     }
 }
+
+#[tokio::test]
+async fn a_client_gets_the_certificate_for_the_name_that_it_asks_for() {
+    let (authority, setup) = (Authority::new(), App::start().await.setup());
+    let mut certificates = Vec::new();
+    for (file, names, year) in
+        [("a", &["127.0.0.1"][..], 2100), ("b", &["*.shop.test"], 2090), ("c", &["Pay.shop.test"], 2100)]
+    {
+        let (certificate, key) = authority.issue_for(names, year);
+        setup.file(&format!("{file}.crt"), &certificate).file(&format!("{file}.key"), key);
+        certificates.push(pem::parse(certificate).unwrap().into_contents());
+    }
+    let config =
+        "tls: {cert: a.crt, key: a.key, more: [{cert: b.crt, key: b.key}, {cert: c.crt, key: c.key}]}";
+    let gateway = setup.start(config).await;
+    let connector = tokio_rustls::TlsConnector::from(std::sync::Arc::new(authority.client(&TLS13, None)));
+    let connect = async |name: &'static str| {
+        connector
+            .connect(
+                name.try_into().unwrap(),
+                tokio::net::TcpStream::connect(&gateway.address).await.unwrap(),
+            )
+            .await
+    };
+    for (name, at) in [("127.0.0.1", 0), ("www.shop.test", 1), ("pay.shop.test", 2)] {
+        assert_eq!(
+            *connect(name).await.unwrap().get_ref().1.peer_certificates().unwrap()[0],
+            certificates[at],
+            "{name}"
+        );
+    }
+    let for_unknown_name = connect("a.b.shop.test").await.unwrap_err().to_string();
+    assert!(for_unknown_name.contains("only valid for IpAddress(127.0.0.1)"), "{for_unknown_name}");
+    assert_eq!(gateway.metric("reftoken_tls_certificate_expiry_timestamp_seconds").await, 3_786_912_000.0);
+
+    let (code, output) = setup.check(&config.replace("b.key", "c.key")).await;
+    assert!(code == 2 && output.contains("tls.more[0].key: c.key is not the key of"), "{output}");
+}
+
+#[tokio::test]
+async fn a_self_signed_app_is_trusted_by_exact_match_within_its_name_and_dates() {
+    let made = Authority::self_signed;
+    let (own, other, misnamed, expired) =
+        (made("127.0.0.1", 2100), made("127.0.0.1", 2100), made("b", 2100), made("127.0.0.1", 2001));
+    let without_key = (own.0.clone(), other.1.clone());
+    let trusted = [&*own.0, &misnamed.0, &expired.0].concat();
+    for (pair, status) in [(&own, 200), (&other, 502), (&misnamed, 502), (&expired, 502), (&without_key, 502)]
+    {
+        let app = App::listen("127.0.0.1:0", Some(Authority::acceptor_with(pair, &[]))).await;
+        let gateway = app.setup().file("ca.pem", &trusted).start("upstream_ca: ca.pem").await;
+        assert_eq!(gateway.get("/").await.status, status);
+    }
+}
+
+#[tokio::test]
+async fn a_self_signed_provider_and_client_are_trusted_by_exact_match_too() {
+    let (own, other) = (Authority::self_signed("127.0.0.1", 2100), Authority::self_signed("127.0.0.1", 2100));
+    let (server, key) = (Authority::new(), Key::new("ES256", "k"));
+    let provider = Provider::listen(&key, Some(Authority::acceptor_with(&own, &[]))).await;
+    let config =
+        provider.config("jwks: {ca: own.pem}") + "\ntls: {cert: tls.crt, key: tls.key, client_ca: own.pem}";
+    let gateway = with_certificate(&App::start().await, &server).file("own.pem", &own.0).start(&config).await;
+    let call =
+        |pair| gateway.get("/").bearer(&key.token(json!({}))).tls(server.client_with(&TLS13, Some(pair)));
+    assert_eq!(call(&own).await.status, 200);
+    assert!(call(&other).try_send().await.is_err());
+}

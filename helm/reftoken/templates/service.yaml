@@ -17,7 +17,7 @@ spec:
     {{- include "reftoken.selectorLabels" . | nindent 4 }}
   ports:
     - name: {{ $scheme }}
-      appProtocol: {{ $scheme }}
+      appProtocol: {{ .Values.service.appProtocol | default (include "reftoken-sidecar.appProtocol" $gateway) | quote }}
       port: {{ include "reftoken.servicePort" . }}
       {{- /* A number, which does not depend on the cluster looking for port names in init containers. */}}
       targetPort: {{ include "reftoken-sidecar.port" $gateway }}

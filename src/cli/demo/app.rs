@@ -6,13 +6,13 @@ use bytes::Bytes;
 use http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE};
 use http::{Request, Response, StatusCode};
 use http_body_util::Full;
-use hyper::body::Incoming;
 use serde_json::{Map, json};
 
 use crate::capped::read_capped;
 use crate::gateway::Peer;
 use crate::rejection::json_response;
 use crate::server::Service;
+use crate::transport::ClientBody;
 
 #[derive(Clone)]
 pub struct App;
@@ -20,7 +20,7 @@ pub struct App;
 impl Service for App {
     type Body = Full<Bytes>;
 
-    async fn answer(&self, _: &Peer, request: Request<Incoming>) -> Response<Full<Bytes>> {
+    async fn answer(&self, _: &Peer, request: Request<ClientBody>) -> Response<Full<Bytes>> {
         let (head, body) = request.into_parts();
         let (mut response, header) = match (head.method.as_str(), head.uri.path()) {
             ("GET", "/") => (page("text/html; charset=utf-8", include_str!("page.html")), None),

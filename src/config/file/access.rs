@@ -83,6 +83,8 @@ pub struct CookieCarrier {
     pub secure: bool,
     pub http_only: bool,
     pub same_site: SameSite,
+    /// Gives each site that embeds the app its own cookie (CHIPS). Needs `secure`.
+    pub partitioned: bool,
 }
 
 impl Default for CookieCarrier {
@@ -95,6 +97,7 @@ impl Default for CookieCarrier {
             secure: true,
             http_only: true,
             same_site: SameSite::Lax,
+            partitioned: false,
         }
     }
 }
@@ -228,11 +231,17 @@ pub struct Route {
     pub methods: Option<Vec<String>>,
     /// Another app for this route.
     pub upstream: Option<String>,
+    /// The `Host` that the app gets. Default: the client's.
+    pub host_header: Option<String>,
+    /// Removes `path` from the start of the target, and names it in `X-Forwarded-Prefix`.
+    pub strip_prefix: bool,
+    /// How long the app has to begin its response. Default: `timeouts.response`, or a gRPC caller's longer deadline.
+    pub timeout: Option<Span>,
     pub auth: Auth,
     /// The session rules and issuers that count, in order. Default: every issuer, then the session rule.
     pub accept: Option<Vec<String>>,
     pub require: Require,
-    /// Where a browser navigation goes instead of a 401.
+    /// Where a browser navigation goes instead of a 401. `{target}` stands for the path and query that it asked for.
     pub redirect: Option<String>,
     /// Lets CORS preflights pass with no identity.
     pub allow_preflight: bool,

@@ -33,8 +33,14 @@ pub struct File {
     pub workers: Option<usize>,
     /// Addresses or CIDRs whose forwarding headers and request ids are believed.
     pub trusted_proxies: Vec<String>,
-    /// Other origins that may send cookie-authenticated writes.
+    /// When true, a peer in `trusted_proxies` must begin with a PROXY protocol header, version 1 or 2.
+    pub proxy_protocol: bool,
+    /// Other origins that may send cookie-authenticated writes, and whose scripts may read refusals.
     pub trusted_origins: Vec<String>,
+    /// Keeps the case of header names where both the client and the app speak HTTP/1.1.
+    pub preserve_header_case: bool,
+    /// An HTML file that browsers get for a refusal. It may hold {status}, {title}, {detail}, {code} and {request_id}.
+    pub error_page: Option<String>,
     pub admin: Admin,
     /// The control API. Off when omitted.
     pub control: Option<Control>,
@@ -64,6 +70,18 @@ pub struct Tls {
     pub key: Option<String>,
     /// A PEM file of CAs. When given, every client must show a certificate from one of them.
     pub client_ca: Option<String>,
+    /// More certificates. A client gets the one for the name that it asks for, or else `cert`.
+    pub more: Vec<Certificate>,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+#[schemars(extend("required" = ["cert", "key"]))]
+pub struct Certificate {
+    /// A PEM file with the certificate chain, leaf first.
+    pub cert: Option<String>,
+    /// A PEM file with the private key.
+    pub key: Option<String>,
 }
 
 /// Metrics and probes. Nothing secret is served here.
@@ -125,7 +143,7 @@ pub enum Format {
 pub struct Timeouts {
     /// For a TLS handshake, and for a request's head once it has begun.
     pub header: Span,
-    /// For a client connection with no request, or one that reads nothing.
+    /// For a client connection with no request, and for a response of which the client reads nothing.
     pub idle: Span,
     /// For a new connection to the app.
     pub connect: Span,
@@ -161,6 +179,8 @@ impl Default for Timeouts {
 pub struct Limits {
     /// A request's head: its first line and all headers.
     pub header_size: Size,
+    /// The headers in a request. Default: 100 on HTTP/1.1, and on HTTP/2 as many as fit `header_size`.
+    pub header_count: Option<usize>,
     /// A real token or a JWT.
     pub token_size: Size,
     /// Open client connections.
@@ -169,7 +189,12 @@ pub struct Limits {
 
 impl Default for Limits {
     fn default() -> Self {
-        Self { header_size: Size(64 << 10), token_size: Size(32 << 10), connections: 10_000 }
+        Self {
+            header_size: Size(64 << 10),
+            header_count: None,
+            token_size: Size(32 << 10),
+            connections: 10_000,
+        }
     }
 }
 

@@ -14,7 +14,7 @@ use http::request::Parts;
 use http::{HeaderValue, Request, Response, StatusCode};
 use http_body_util::combinators::BoxBody;
 use http_body_util::{BodyExt, StreamBody};
-use hyper::body::{Frame, Incoming};
+use hyper::body::Frame;
 use serde_json::{Value, json};
 use tokio_util::io::ReaderStream;
 
@@ -22,6 +22,7 @@ use super::{Service, State, whole};
 use crate::capped::{Unread, read_capped};
 use crate::gateway::{Gateway, Peer, after_bearer};
 use crate::rejection::{Reason, Rejection, json_response, problem};
+use crate::transport::ClientBody;
 use crate::{signing, store};
 use fields::Fields;
 
@@ -42,7 +43,7 @@ struct Failure {
 impl Service for Control {
     type Body = BoxBody<Bytes, io::Error>;
 
-    async fn answer(&self, _: &Peer, request: Request<Incoming>) -> Answer {
+    async fn answer(&self, _: &Peer, request: Request<ClientBody>) -> Answer {
         let (state, (head, body)) = (self.0.clone(), request.into_parts());
         let (method, path) = (head.method.clone(), head.uri.path().to_owned());
         // A task of its own, so that a caller who hangs up cannot leave a write half done.
@@ -64,7 +65,7 @@ impl Service for Control {
     }
 }
 
-async fn call(state: &State, head: &Parts, body: Incoming) -> Result<Answer, Failure> {
+async fn call(state: &State, head: &Parts, body: ClientBody) -> Result<Answer, Failure> {
     let gateway = state.current.load_full();
     let presented = head
         .headers
@@ -100,7 +101,7 @@ async fn call(state: &State, head: &Parts, body: Incoming) -> Result<Answer, Fai
         Err(Unread::TooLarge) => {
             return Err(Failure::new(StatusCode::PAYLOAD_TOO_LARGE, "body_too_large", "the limit is 64 KiB"));
         }
-        Err(Unread::Incomplete) => {
+        Err(Unread::Incomplete | Unread::Abandoned) => {
             return Err(Failure::new(
                 StatusCode::BAD_REQUEST,
                 "invalid_request",

@@ -8,11 +8,11 @@ use redis::cluster::ClusterClient;
 use redis::cluster_async::ClusterConnection;
 use tokio::sync::{Mutex, Notify};
 
-use super::servers::{CONNECT_TIMEOUT, within};
+use super::dial::{CONNECT_TIMEOUT, Node, within};
 
 pub struct Cluster {
     client: ClusterClient,
-    connection: Mutex<Option<ClusterConnection>>,
+    connection: Mutex<Option<ClusterConnection<Node>>>,
     doubted: Notify,
 }
 
@@ -21,7 +21,7 @@ impl Cluster {
         Self { client, connection: Mutex::default(), doubted: Notify::new() }
     }
 
-    pub async fn connection(&self) -> RedisResult<ClusterConnection> {
+    pub async fn connection(&self) -> RedisResult<ClusterConnection<Node>> {
         let mut connection = self.connection.lock().await;
         match &*connection {
             Some(open) => Ok(open.clone()),
@@ -42,7 +42,7 @@ impl Cluster {
     }
 
     /// The client waits for every seed, and then for every node that they name.
-    async fn connect(&self) -> RedisResult<ClusterConnection> {
-        within(4 * CONNECT_TIMEOUT, self.client.get_async_connection()).await
+    async fn connect(&self) -> RedisResult<ClusterConnection<Node>> {
+        within(4 * CONNECT_TIMEOUT, self.client.get_async_generic_connection()).await
     }
 }

@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 use futures_util::StreamExt;
 use redis::{ErrorKind, RedisResult};
 
-use super::servers::{CONNECT_TIMEOUT, Servers, within};
+use super::dial::{CONNECT_TIMEOUT, within};
+use super::servers::Servers;
 use crate::store::Id;
 use crate::store::cache::Cache;
 
@@ -36,8 +37,8 @@ async fn listen(
     cache: &Cache,
     reported: &mut bool,
 ) -> RedisResult<Infallible> {
-    let (client, address) = servers.one_server().await?;
-    let (mut commands, mut messages) = within(CONNECT_TIMEOUT, client.get_async_pubsub()).await?.split();
+    let (subscriber, address) = servers.subscriber().await?;
+    let (mut commands, mut messages) = subscriber.split();
     within(CONNECT_TIMEOUT, commands.subscribe(channel)).await?;
     // Whatever was announced while nobody listened is lost.
     cache.forget_all();

@@ -2,6 +2,7 @@
 
 mod cluster;
 mod connections;
+mod dial;
 mod invalidation;
 mod sentinel;
 mod servers;

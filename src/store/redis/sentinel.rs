@@ -6,11 +6,10 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use parking_lot::Mutex;
-use redis::aio::MultiplexedConnection;
-use redis::{Client, ErrorKind, RedisError, RedisResult};
+use redis::{ErrorKind, RedisConnectionInfo, RedisError, RedisResult};
 use tokio::time::{Instant, timeout_at};
 
-use super::servers::{Address, CONNECT_TIMEOUT, multiplexed, within};
+use super::dial::{Address, CONNECT_TIMEOUT, Dialer, Node, within};
 
 /// How long a request waits for the other Sentinels once one has answered, and for the first.
 const STRAGGLERS: Duration = Duration::from_millis(20);
@@ -19,15 +18,17 @@ const ANSWER: Duration = Duration::from_secs(1);
 
 pub struct Sentinels {
     name: String,
-    sentinels: Vec<(Client, Mutex<Option<MultiplexedConnection>>)>,
+    dialer: Dialer,
+    login: RedisConnectionInfo,
+    sentinels: Vec<(Address, Mutex<Option<Node>>)>,
     /// With its epoch. Kept while no Sentinel answers: their outage is not the primary's.
     primary: Mutex<Option<(u64, Address)>>,
 }
 
 impl Sentinels {
-    pub fn new(name: &str, clients: Vec<Client>) -> Self {
-        let sentinels = clients.into_iter().map(|client| (client, Mutex::default())).collect();
-        Self { name: name.to_owned(), sentinels, primary: Mutex::default() }
+    pub fn new(name: &str, addresses: &[Address], dialer: Dialer, login: RedisConnectionInfo) -> Self {
+        let sentinels = addresses.iter().map(|address| (address.clone(), Mutex::default())).collect();
+        Self { name: name.to_owned(), dialer, login, sentinels, primary: Mutex::default() }
     }
 
     /// The primary, for a new connection.
@@ -88,11 +89,11 @@ impl Sentinels {
     }
 
     async fn ask(&self, at: usize, may_connect: bool) -> RedisResult<(u64, Address)> {
-        let (client, slot) = &self.sentinels[at];
+        let (sentinel, slot) = &self.sentinels[at];
         let open = slot.lock().clone();
         let mut connection = match open {
             Some(connection) => connection,
-            None if may_connect => multiplexed(client).await?,
+            None if may_connect => self.dialer.node(sentinel, &self.login).await?,
             None => return Err(not_connected()),
         };
         let mut questions = redis::pipe();

@@ -5,28 +5,25 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use redis::aio::MultiplexedConnection;
+use redis::aio::PubSub;
 use redis::cluster::ClusterClientBuilder;
 use redis::cluster_async::ClusterConnection;
-use redis::io::tcp::TcpSettings;
 use redis::{
-    AsyncConnectionConfig, Client, Cmd, ConnectionAddr, ConnectionInfo, ErrorKind, FromRedisValue,
-    IntoConnectionInfo, RedisConnectionInfo, RedisResult, TlsCertificates, Value,
+    Cmd, ConnectionAddr, ConnectionInfo, ErrorKind, FromRedisValue, IntoConnectionInfo, RedisConnectionInfo,
+    RedisResult, Value,
 };
 
 use super::cluster::Cluster;
+use super::dial::{Address, CONNECT_TIMEOUT, Dialer, Node, within};
 use super::sentinel::Sentinels;
 use crate::config::{self, Topology};
 use crate::crypto::Secret;
 
-pub type Address = (String, u16);
-
-/// A connect outlives the request that asked for it, so a slow handshake still serves the next one.
-pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const FOLLOW_EVERY: Duration = Duration::from_millis(250);
 
 pub struct Servers {
     settings: config::Redis,
+    dialer: Dialer,
     kind: Kind,
     timeout: Duration,
     /// Connections from an earlier generation are not used again.
@@ -37,7 +34,7 @@ pub struct Servers {
 
 enum Kind {
     Standalone,
-    Sentinel(Sentinels),
+    Sentinel(Box<Sentinels>),
     Cluster(Box<Cluster>),
 }
 
@@ -49,39 +46,36 @@ pub struct Connection {
 
 #[derive(Clone)]
 enum Link {
-    Server(MultiplexedConnection, Address),
-    Cluster(ClusterConnection),
+    Server(Node, Address),
+    Cluster(ClusterConnection<Node>),
 }
 
 impl Servers {
     pub fn new(settings: &config::Redis, timeout: Duration) -> RedisResult<Self> {
+        let dialer = Dialer::new(settings);
         let kind = match &settings.topology {
             Topology::Standalone => Kind::Standalone,
             Topology::Sentinel { primary } => {
                 let login =
                     with_password(RedisConnectionInfo::default(), settings.sentinel_password.as_ref());
-                let clients = settings.nodes.iter().map(|node| client(settings, node, login.clone()));
-                Kind::Sentinel(Sentinels::new(primary, clients.collect::<RedisResult<_>>()?))
+                Kind::Sentinel(Box::new(Sentinels::new(primary, &settings.nodes, dialer.clone(), login)))
             }
             Topology::Cluster => {
                 let seeds =
                     settings.nodes.iter().map(|node| connection_info(settings, node, login(settings)));
-                let mut builder = ClusterClientBuilder::new(seeds.collect::<RedisResult<Vec<_>>>()?)
-                    .tcp_settings(TcpSettings::default().set_nodelay(true))
+                let builder = ClusterClientBuilder::new(seeds.collect::<RedisResult<Vec<_>>>()?)
                     .connection_timeout(CONNECT_TIMEOUT)
                     // Enough to follow a redirect or wait out a moving key, within a request's time.
                     .retries(5)
                     .min_retry_wait(1)
                     .max_retry_wait(20);
-                if let Some(certificates) = certificates(settings) {
-                    builder = builder.certs(certificates);
-                }
                 Kind::Cluster(Box::new(Cluster::new(builder.build()?)))
             }
         };
         let connected_at = Mutex::new(Instant::now());
         Ok(Self {
             settings: settings.clone(),
+            dialer,
             kind,
             timeout,
             generation: AtomicU64::new(0),
@@ -94,8 +88,8 @@ impl Servers {
         let link = match &self.kind {
             Kind::Cluster(cluster) => Link::Cluster(cluster.connection().await?),
             _ => {
-                let (client, address) = self.one_server().await?;
-                Link::Server(multiplexed(&client).await?, address)
+                let address = self.one_server().await?;
+                Link::Server(self.dialer.node(&address, &login(&self.settings)).await?, address)
             }
         };
         // Read only now: requests that timed out while it was being made say nothing against it.
@@ -112,14 +106,19 @@ impl Servers {
         Ok(connection)
     }
 
+    /// A connection for hearing announcements, and the server that it leads to.
+    pub async fn subscriber(&self) -> RedisResult<(PubSub, Address)> {
+        let address = self.one_server().await?;
+        Ok((self.dialer.subscriber(&address, &login(&self.settings)).await?, address))
+    }
+
     /// The server, the primary, or in a Cluster each seed in turn.
-    pub async fn one_server(&self) -> RedisResult<(Client, Address)> {
+    async fn one_server(&self) -> RedisResult<Address> {
         let nodes = &self.settings.nodes;
-        let address = match &self.kind {
+        Ok(match &self.kind {
             Kind::Sentinel(sentinels) => sentinels.find().await?,
             _ => nodes[self.next_seed.fetch_add(1, Relaxed) % nodes.len()].clone(),
-        };
-        Ok((client(&self.settings, &address, login(&self.settings))?, address))
+        })
     }
 
     pub fn is_current(&self, connection: &Connection) -> bool {
@@ -193,19 +192,6 @@ impl Connection {
     }
 }
 
-pub async fn multiplexed(client: &Client) -> RedisResult<MultiplexedConnection> {
-    // Callers have a timeout of their own.
-    let options = AsyncConnectionConfig::new()
-        .set_connection_timeout(None)
-        .set_response_timeout(None)
-        .set_pipeline_buffer_size(1024);
-    within(CONNECT_TIMEOUT, client.get_multiplexed_async_connection_with_config(&options)).await
-}
-
-pub async fn within<T>(limit: Duration, work: impl Future<Output = RedisResult<T>>) -> RedisResult<T> {
-    tokio::time::timeout(limit, work).await.map_err(std::io::Error::from)?
-}
-
 fn login(settings: &config::Redis) -> RedisConnectionInfo {
     let login = with_password(
         RedisConnectionInfo::default().set_db(settings.database.into()),
@@ -228,23 +214,5 @@ fn connection_info(
         true => ConnectionAddr::TcpTls { host: host.clone(), port: *port, insecure: false, tls_params: None },
         false => ConnectionAddr::Tcp(host.clone(), *port),
     };
-    Ok(address
-        .into_connection_info()?
-        .set_redis_settings(login)
-        .set_tcp_settings(TcpSettings::default().set_nodelay(true)))
-}
-
-fn client(settings: &config::Redis, address: &Address, login: RedisConnectionInfo) -> RedisResult<Client> {
-    let info = connection_info(settings, address, login)?;
-    match certificates(settings) {
-        Some(certificates) => Client::build_with_tls(info, certificates),
-        None => Client::open(info),
-    }
-}
-
-fn certificates(settings: &config::Redis) -> Option<TlsCertificates> {
-    settings
-        .ca
-        .as_ref()
-        .map(|ca| TlsCertificates { client_tls: None, root_cert: Some(ca.pem.clone().into_bytes()) })
+    Ok(address.into_connection_info()?.set_redis_settings(login))
 }

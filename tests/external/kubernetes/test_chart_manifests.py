@@ -1,6 +1,7 @@
 """What the chart renders."""
 
 import json
+import shutil
 import tomllib
 
 import helm_python as helm
@@ -286,7 +287,7 @@ def test_a_cpu_limit_decides_the_workers():
 def test_the_app_has_the_delay_and_the_grace_period_covers_both_drains(values, sleep, grace):
     release = render(values)
     assert release.app.get("lifecycle") == (sleep and {"preStop": {"sleep": {"seconds": sleep}}})
-    assert "lifecycle" not in release.gateway
+    assert ("lifecycle" in release.gateway) == ("initContainers" in release.pod)
     assert release.pod["terminationGracePeriodSeconds"] == grace
 
 
@@ -354,3 +355,30 @@ def test_versions_follow_the_crate():
     assert Release(CHART, REQUIRED).gateway["image"] == f"registry.example/reftoken:{version}"
     for path in (CHART, LIBRARY):
         assert yaml.safe_load((path / "Chart.yaml").read_text())["appVersion"] == version
+
+
+@pytest.mark.parametrize(
+    ("values", "protocol"),
+    [
+        ({}, "http"),
+        ({"config": {"upstream": "h2c://127.0.0.1:${APP_PORT}"}}, "kubernetes.io/h2c"),
+        ({"config": {"routes": [{"path": "/a"}, {"upstream": "h2c://127.0.0.1:9090"}]}}, "kubernetes.io/h2c"),
+        ({"config": {"routes": {"upstream": "h2c://127.0.0.1:9090"}}}, "kubernetes.io/h2c"),
+        ({"config": {"upstream": "h2c://127.0.0.1:9090"}, "tls": {"secretName": "shop-tls"}}, "https"),
+        ({"config": {"proxy_protocol": True, "trusted_proxies": ["10.0.0.0/8"]}}, "tcp"),
+        ({"service": {"appProtocol": "grpc"}}, "grpc"),
+    ],
+)
+def test_the_service_names_the_protocol_that_a_mesh_must_speak(values, protocol):
+    assert render(values).one("Service", "shop")["spec"]["ports"][0]["appProtocol"] == protocol
+
+
+@pytest.mark.parametrize("chart", [CHART, LIBRARY])
+def test_a_parent_chart_can_switch_either_chart_on_and_off(chart, tmp_path):
+    shutil.copytree(chart, tmp_path / "charts" / chart.name)
+    dependency = {"name": chart.name, "version": "*", "condition": f"{chart.name}.enabled"}
+    parent = {"apiVersion": "v2", "name": "shop", "version": "1.0.0", "dependencies": [dependency]}
+    (tmp_path / "Chart.yaml").write_text(yaml.safe_dump(parent))
+    values = REQUIRED if chart == CHART else {}
+    release = Release(tmp_path, {chart.name: values | {"enabled": True}})
+    assert len(release.all("Deployment")) == (chart == CHART)

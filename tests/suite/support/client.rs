@@ -133,7 +133,7 @@ impl Call {
         }
         *request.uri_mut() = target.parse()?;
         request.headers_mut().entry("host").or_insert(address.parse()?);
-        let (mut sender, connection) = http1::handshake(stream).await?;
+        let (mut sender, connection) = http1::Builder::new().max_headers(2000).handshake(stream).await?;
         tokio::spawn(connection);
         Ok(patiently(sender.send_request(request)).await?)
     }
@@ -180,7 +180,11 @@ impl Reply {
 
     /// The status, and the gateway's code or OAuth error if there is one.
     pub fn outcome(&self) -> (u16, &str) {
-        (self.status, self.json["code"].as_str().or(self.json["error"].as_str()).unwrap_or_default())
+        let on_page = || str::from_utf8(&self.body).ok()?.split_once("<code>")?.1.split('<').next();
+        (
+            self.status,
+            self.json["code"].as_str().or(self.json["error"].as_str()).or_else(on_page).unwrap_or_default(),
+        )
     }
 
     #[track_caller]

@@ -3,10 +3,12 @@
 mod app;
 mod certificates;
 mod client;
+pub mod frames;
 mod gateway;
 mod provider;
 mod redis;
 mod relay;
+mod scripted;
 
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
@@ -17,6 +19,7 @@ pub use gateway::{CONTROL_TOKEN, Gateway, Setup};
 pub use provider::{ISSUER, Key, Provider, base64url, claims, payload_of};
 pub use redis::{Cluster, Redis, Sentinels};
 pub use relay::{Flow, Relay};
+pub use scripted::{Scripted, answering};
 pub use serde_json::{Value, json};
 
 pub const SECRET: &str = "AAECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGxwdHh8=";

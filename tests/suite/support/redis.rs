@@ -160,12 +160,16 @@ pub struct Cluster(pub Vec<Redis>);
 
 impl Cluster {
     pub async fn start() -> Self {
+        Self::start_with(String::new).await
+    }
+
+    /// `more` gives further settings for each node.
+    pub async fn start_with(more: impl Fn() -> String) -> Self {
         let buses: Vec<_> = (0..3).map(|_| free_port().to_string()).collect();
-        let nodes =
-            join_all(buses.iter().map(async |bus| {
-                Redis::start(&["cluster-enabled yes", &format!("cluster-port {bus}")]).await
-            }))
-            .await;
+        let nodes = join_all(buses.iter().map(async |bus| {
+            Redis::start(&["cluster-enabled yes", &format!("cluster-port {bus}"), &more()]).await
+        }))
+        .await;
         for (at, (node, slots)) in
             nodes.iter().zip([["0", "5460"], ["5461", "10922"], ["10923", "16383"]]).enumerate()
         {

@@ -49,5 +49,6 @@ spec:
     app: {{ .Release.Name }}
   ports:
     - name: {{ include "reftoken-sidecar.scheme" $gateway }}
+      appProtocol: {{ include "reftoken-sidecar.appProtocol" $gateway }}
       port: 8400
       targetPort: {{ include "reftoken-sidecar.port" $gateway }}

@@ -98,6 +98,23 @@ checksum/reftoken-restart: {{ toJson $fixed | sha256sum | quote }}
 {{- if (include "reftoken-sidecar.config" . | fromJson).tls }}https{{ else }}http{{ end }}
 {{- end }}
 
+{{/*
+A Service's appProtocol. A mesh or a gateway in front speaks only HTTP/1.1 to a port that says http,
+which gRPC cannot cross, and finds no HTTP at all behind a PROXY protocol header.
+*/}}
+{{- define "reftoken-sidecar.appProtocol" -}}
+{{- $config := include "reftoken-sidecar.config" . | fromJson -}}
+{{- $protocol := include "reftoken-sidecar.scheme" . -}}
+{{- $routes := $config.routes | default list -}}
+{{- range append (kindIs "slice" $routes | ternary $routes (list $routes)) $config }}
+  {{- $upstream := include "reftoken-sidecar.expand" (list $ (.upstream | default "")) }}
+  {{- if and (eq $protocol "http") (hasPrefix "h2c://" $upstream) }}
+    {{- $protocol = "kubernetes.io/h2c" }}
+  {{- end }}
+{{- end }}
+{{- if has (toString $config.proxy_protocol | lower) (list "true" "yes" "on") }}tcp{{ else }}{{ $protocol }}{{ end }}
+{{- end }}
+
 {{/* Internal. Takes (list KEY ADDRESS). */}}
 {{- define "reftoken-sidecar.portOf" -}}
 {{- $port := last . | toString | trim | regexFind ":[0-9]+$" | trimPrefix ":" | atoi -}}

@@ -10,6 +10,13 @@
   restartPolicy: Always
   {{- end }}
   args: [serve, --config, /etc/reftoken/config/reftoken.yaml]
+  {{- if $sidecar.native }}
+  {{- /* A native sidecar gets SIGTERM only after the app has exited. Its clients must leave before that. */}}
+  lifecycle:
+    preStop:
+      exec:
+        command: [reftoken, drain, --config, /etc/reftoken/config/reftoken.yaml]
+  {{- end }}
   env:
     - name: APP_PORT
       value: {{ int .appPort | quote }}

@@ -4,7 +4,20 @@ use std::io::{self, ErrorKind, IoSlice};
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
+use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+
+/// Left to itself, Linux queues megabytes for a slow reader, and asks for more only when a third of
+/// them have gone. The reader would look idle for minutes. Data in flight does not count against this.
+const MAX_UNSENT: u32 = 128 << 10;
+
+/// Sets the options that every TCP connection has, to a client or to an app.
+pub fn tune(stream: &TcpStream) -> io::Result<()> {
+    // Sandboxed kernels may lack this option, and still serve.
+    let _ = SockRef::from(stream).set_tcp_notsent_lowat(MAX_UNSENT);
+    stream.set_nodelay(true)
+}
 
 pub struct Socket<S> {
     inner: S,

@@ -1,0 +1,19 @@
+//! How one attempt to send a request can fail, and what that says about another.
+
+use http::request::Parts;
+
+pub type Error = Box<dyn std::error::Error + Send + Sync>;
+
+pub struct Failure {
+    pub error: Error,
+    pub retry: Retry,
+}
+
+/// Where another attempt is possible, this has the request's head for it.
+pub enum Retry {
+    /// The app did not process the request, so any request may be sent again.
+    Unprocessed(Box<Parts>),
+    /// The app may have processed the request, but its method is idempotent.
+    Idempotent(Box<Parts>),
+    Never,
+}

@@ -1,0 +1,1 @@
+"""Real clients and real apps that share no code with the gateway, and one table of exchanges for them."""
