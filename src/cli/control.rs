@@ -11,6 +11,7 @@ use serde_json::{Value, json};
 use super::{Failure, print};
 use crate::rejection::with_causes;
 
+const URL_VARIABLE: &str = "REFTOKEN_CONTROL_URL";
 const TOKEN_VARIABLE: &str = "REFTOKEN_CONTROL_TOKEN";
 
 #[derive(clap::Subcommand)]
@@ -89,11 +90,11 @@ pub struct Kid {
 
 #[derive(clap::Args)]
 pub struct Target {
-    /// Take the address and token from this configuration file, not from --url and $REFTOKEN_CONTROL_TOKEN
+    /// Take the address and token from this configuration file, and not from the environment
     #[arg(short, long, global = true, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// The control API [default: http://127.0.0.1:8402]
-    #[arg(long, global = true, env = "REFTOKEN_CONTROL_URL")]
+    /// The control API [default: that of --config, or else $REFTOKEN_CONTROL_URL, or http://127.0.0.1:8402]
+    #[arg(long, global = true)]
     url: Option<String>,
     /// Print JSON instead of a table
     #[arg(long, global = true)]
@@ -215,9 +216,10 @@ impl Client {
                 ("127.0.0.1:8402".into(), token)
             }
         };
-        let base = target
-            .url
-            .as_ref()
+        // A variable left over from another gateway must not outrank the file that was named.
+        let from_environment =
+            || std::env::var(URL_VARIABLE).ok().filter(|url| target.config.is_none() && !url.is_empty());
+        let base = (target.url.clone().or_else(from_environment))
             .map_or_else(|| format!("http://{address}"), |url| url.trim_end_matches('/').to_owned());
         let builder = reqwest::Client::builder()
             .no_proxy()

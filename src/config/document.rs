@@ -8,6 +8,9 @@ use serde::de::{self, DeserializeSeed, EnumAccess, MapAccess, SeqAccess, Visitor
 
 /// What the tree may take in memory once aliases are expanded.
 const MAX_EXPANDED: usize = 32 << 20;
+/// The parser holds about 200 bytes for each value before any of the tree is built. The tree has no
+/// room for this many anyway.
+const MAX_VALUES: usize = 500_000;
 const MAX_NESTING: usize = 128;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -44,16 +47,24 @@ impl Node {
     }
 }
 
-/// The YAML scanner takes quadratic time over open brackets, so they are counted before it runs.
+/// The YAML parser takes quadratic time over open brackets, and much memory for each value. So both are
+/// counted before it runs, the values by the punctuation that starts one.
 fn check_characters(text: &str) -> Result<(), String> {
-    let mut depth = 0_usize;
+    let (mut depth, mut values) = (0_usize, 0);
     for (number, line) in (1..).zip(text.lines()) {
         if line.trim_start_matches([' ', '\t']).starts_with(['\u{A0}', '\u{3000}', '\u{200B}']) {
             return Err(format!(
                 "line {number} is indented with a non-breaking or invisible space; use plain spaces"
             ));
         }
-        for byte in line.bytes() {
+        for (byte, next) in line.bytes().zip(line.bytes().skip(1).chain([b' '])) {
+            let is_indicator = matches!(byte, b'-' | b':' | b'?') && next.is_ascii_whitespace();
+            values += usize::from(is_indicator || matches!(byte, b',' | b'[' | b'{'));
+            if values > MAX_VALUES {
+                return Err(format!(
+                    "has more than {MAX_VALUES} values, too many for a configuration; use fewer"
+                ));
+            }
             match byte {
                 b'[' | b'{' => depth += 1,
                 b']' | b'}' => depth = depth.saturating_sub(1),
@@ -96,7 +107,9 @@ struct Builder<'a>(&'a Cell<usize>);
 impl Builder<'_> {
     fn spend<E: de::Error>(self, bytes: usize) -> Result<(), E> {
         let left = self.0.get().checked_sub(bytes);
-        self.0.set(left.ok_or_else(|| E::custom("its aliases expand to more than 32 MiB; use fewer"))?);
+        self.0.set(
+            left.ok_or_else(|| E::custom("its values and aliases expand to more than 32 MiB; use fewer"))?,
+        );
         Ok(())
     }
 }

@@ -69,6 +69,7 @@ pub struct Exchange {
     pub scopes: Vec<String>,
     pub subject_prefix: String,
     pub client_id: String,
+    pub max_per_subject: usize,
 }
 
 impl Provider {
@@ -83,6 +84,16 @@ impl Provider {
             );
         }
         Ok(url)
+    }
+
+    /// Where each other URL in the list of issuers would have keys of its own, by that issuer's name.
+    pub fn siblings(&self) -> impl Iterator<Item = (&str, Self)> {
+        self.discovered_for.iter().flatten().filter_map(|issuer| {
+            let url = Self::parse_url(&discovery_url(issuer), self.insecure_http)
+                .ok()
+                .filter(|url| *url != self.url)?;
+            Some((issuer.as_str(), Self { url, discovered_for: Some(vec![issuer.clone()]), ..self.clone() }))
+        })
     }
 
     /// Whether keys fetched under `other` would also have been trusted under these settings.
@@ -251,11 +262,7 @@ impl Checker {
             None => {
                 // Google's list of issuers has one with no scheme.
                 let base = issuer.issuer.iter().find(|issuer| issuer.contains("://")).unwrap_or(first);
-                (
-                    "issuer",
-                    format!("{}/.well-known/openid-configuration", base.trim_end_matches('/')),
-                    Some(issuer.issuer.clone()),
-                )
+                ("issuer", discovery_url(base), Some(issuer.issuer.clone()))
             }
         };
         let url = self.problems.take(&at(key), Provider::parse_url(&url, jwks.insecure_http))?;
@@ -304,6 +311,8 @@ impl Checker {
 
     fn exchange(&mut self, path: &str, name: &str, exchange: &file::Exchange) -> Option<Exchange> {
         let scopes = self.scopes(&format!("{path}.exchange.scopes"), &exchange.scopes);
+        let max_per_subject = exchange.max_per_subject.unwrap_or(100);
+        self.within(&format!("{path}.exchange.max_per_subject"), max_per_subject, 1, 1_000_000);
         let path = format!("{path}.exchange.claims");
         let claims =
             self.required(&path, exchange.claims.as_ref(), "the claims to carry over, like [email], or []")?;
@@ -319,6 +328,11 @@ impl Checker {
             scopes,
             subject_prefix: exchange.subject_prefix.clone().unwrap_or_else(|| format!("{name}:")),
             client_id,
+            max_per_subject,
         })
     }
+}
+
+fn discovery_url(issuer: &str) -> String {
+    format!("{}/.well-known/openid-configuration", issuer.trim_end_matches('/'))
 }

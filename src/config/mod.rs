@@ -31,7 +31,7 @@ pub use issuers::{Exchange, Issuer, KeySource, Provider, TokenRules, TokenSource
 pub use network::{Admin, Control, Endpoint, Transport};
 pub use problems::Problems;
 pub use routes::{Accepted, Route, Routes};
-pub use sessions::SessionRule;
+pub use sessions::{LOGOUT_HEADER, SUBJECT_HEADER, SessionRule};
 pub use signing::{NamedKey, OWN_ISSUER, Signing, SigningKeys};
 pub use sources::Sources;
 pub use store::{Location, Redis, Store, Topology};

@@ -72,18 +72,36 @@ impl<'a, 'p> Reader<'a, 'p> {
         seed.deserialize(self).map_err(|fault| Fault { path: fault.path.or(Some(path)), ..fault })
     }
 
+    /// The fix for an entry of `sessions` or `issuers` whose name is one of an entry's own keys.
+    fn missing_name(&self, fields: &[&str]) -> Option<String> {
+        let (section, key) = self.path.split_once('.').filter(|(_, key)| fields.contains(key))?;
+        let name = match section {
+            "sessions" => "user",
+            "issuers" => "idp",
+            _ => return None,
+        };
+        Some(format!(
+            "belongs under a name of your choice; write it like `{section}: {{{name}: {{{key}: ...}}}}`"
+        ))
+    }
+
     /// The entries of a mapping; with `fields`, those of a section.
     fn entries(&self, fields: Option<&[&str]>) -> Result<Entries<'a, 'p>, Fault> {
-        let entries = match self.node {
-            Node::Map(entries) => Some(entries),
-            Node::Null => None,
-            _ => return Err(self.expected("a mapping of `key: value` pairs")),
+        let missing_name = fields.and_then(|fields| self.missing_name(fields));
+        let entries = match (self.node, &missing_name) {
+            (Node::Map(entries), _) => Some(entries),
+            (Node::Null, _) => None,
+            (_, Some(fix)) => return Err(de::Error::custom(fix)),
+            (_, None) => return Err(self.expected("a mapping of `key: value` pairs")),
         };
         let mut readers = Vec::new();
         for (key, node) in entries.into_iter().flatten() {
             let Some(reader) = self.at(child(&self.path, key), node) else { continue };
             match fields {
                 Some(fields) if !fields.contains(&key.as_str()) => {
+                    if let Some(fix) = &missing_name {
+                        return Err(de::Error::custom(fix));
+                    }
                     self.problems
                         .borrow_mut()
                         .unreadable(&reader.path, format!("unknown key; {}", suggest(key, fields)));

@@ -52,13 +52,13 @@ pub enum Accepted {
 type Known<'a> = IndexMap<&'a str, Accepted>;
 
 impl Routes {
-    fn redirects_to_itself(&self, at: usize, host: Option<&str>) -> bool {
-        let target = self.routes[at].redirect.as_ref().and_then(|target| target.split(['?', '#']).next());
-        let local = target.filter(|path| path.starts_with('/') && !path.starts_with("//"));
-        local.is_some_and(|path| {
-            self.table.find(Target { host: host.unwrap_or_default(), method: "GET", preflight: None, path })
-                == Ok(Some(at))
-        })
+    /// The position of the route that a browser meets when the route at `at` redirects it within this site.
+    pub(super) fn redirect_target(&self, at: usize, host: Option<&str>) -> Option<usize> {
+        let target = self.routes[at].redirect.as_ref()?.split(['?', '#']).next();
+        let path = target.filter(|path| path.starts_with('/') && !path.starts_with("//"))?;
+        let found =
+            self.table.find(Target { host: host.unwrap_or_default(), method: "GET", preflight: None, path });
+        Some(found.ok()?.unwrap_or(self.routes.len() - 1))
     }
 }
 
@@ -115,7 +115,7 @@ impl Checker {
         routes.push(Route { name: "default".into(), auth, accept: usual, ..Route::default() });
         let routes = Routes { table, routes };
         for at in (0..file.routes.len())
-            .filter(|at| routes.redirects_to_itself(*at, file.routes[*at].host.as_deref()))
+            .filter(|at| routes.redirect_target(*at, file.routes[*at].host.as_deref()) == Some(*at))
         {
             self.problems.add(
                 &format!("routes[{at}].redirect"),
@@ -150,11 +150,9 @@ impl Checker {
             &at("path"),
             "has a query or fragment, which routes never match on; remove it",
         );
-        self.ensure(
-            !written.contains(['*', '{', '<']) && !written.contains("/:"),
-            &at("path"),
-            "has a wildcard or a parameter; remove it, as a path already matches everything below it",
-        );
+        if let Some(fix) = wildcard_fix(written, route.auth) {
+            self.problems.add(&at("path"), format!("has a wildcard or a parameter; {fix}"));
+        }
         let host = route.host.as_deref().map(|host| host.trim_end_matches('.').to_ascii_lowercase());
         let name = host.as_deref().map(|host| host.strip_prefix("*.").unwrap_or(host));
         let valid = name.is_none_or(|name| {
@@ -228,6 +226,28 @@ impl Checker {
             forward: route.forward,
         }
     }
+}
+
+/// What to write in place of a path with a wildcard or a parameter. The advice must never open what was
+/// meant to be closed: without `:id`, the path `/users/:id/admin` would match none of its requests.
+fn wildcard_fix(path: &str, auth: Auth) -> Option<String> {
+    let at = path.find(['*', '{', '<']).into_iter().chain(path.find("/:").map(|at| at + 1)).min()?;
+    let prefix = path[..at]
+        .rsplit_once('/')
+        .map(|(prefix, _)| prefix)
+        .filter(|prefix| !prefix.is_empty())
+        .unwrap_or("/");
+    Some(if path[..at].ends_with('/') && path[at..].chars().all(|character| character == '*') {
+        format!("write `{prefix}`, as a path already matches everything below it")
+    } else if auth == Auth::Required {
+        format!(
+            "routes match fixed prefixes only, so put these requirements on all of `{prefix}`, or check them in the app"
+        )
+    } else {
+        format!(
+            "routes match fixed prefixes only, and `{prefix}` would open everything below it; list each open path, or move them under a prefix of their own"
+        )
+    })
 }
 
 fn redirect(target: &str) -> Result<String, &'static str> {

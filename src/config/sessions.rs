@@ -9,6 +9,10 @@ use super::Checker;
 use super::file::{self, SameSite};
 use super::headers::{Claimed, Job};
 
+/// The default names, which also act on the gateway's own tokens.
+pub const LOGOUT_HEADER: HeaderName = HeaderName::from_static("reftoken-logout");
+pub const SUBJECT_HEADER: HeaderName = HeaderName::from_static("reftoken-subject");
+
 #[derive(Clone)]
 pub struct SessionRule {
     pub name: String,

@@ -1,10 +1,69 @@
 //! Configurations that load, but probably do not do what their author meant.
 
-use super::{Auth, Checker, Config, Issuer, TokenSource, file};
+use super::{Auth, Checker, Config, Issuer, KeySource, Location, Provider, TokenSource, file};
 
 impl Checker {
     pub(super) fn look_for_mistakes(&mut self, file: &file::File, config: &Config) {
         self.issuer_order(file, config);
+        self.locked_login(file, config);
+        self.unverifiable_aliases(config);
+        if let Location::Sqlite(path) = &config.store.location
+            && let Some(folder) =
+                path.parent().filter(|folder| !folder.as_os_str().is_empty() && !folder.is_dir())
+        {
+            let folder = folder.display();
+            self.problems.warn(
+                "store.url",
+                format!("the folder {folder} does not exist; create it, or mount a volume there"),
+            );
+        }
+    }
+
+    /// A request that matches no route needs a credential, and so does the login page unless a route opens it.
+    fn locked_login(&mut self, file: &file::File, config: &Config) {
+        let routes = &config.routes.routes;
+        let mut has_warned = false;
+        for (at, route) in file.routes.iter().enumerate() {
+            let target =
+                config.routes.redirect_target(at, route.host.as_deref()).map(|target| &routes[target]);
+            if target.is_some_and(|target| target.auth == Auth::Required && target.redirect.is_none()) {
+                let page = route
+                    .redirect
+                    .as_deref()
+                    .and_then(|page| page.split(['?', '#']).next())
+                    .unwrap_or_default();
+                let fix = format!("add a route before it: {{path: {page}, auth: optional}}");
+                self.problems
+                    .warn(&format!("routes[{at}].redirect"), format!("{page} needs a login itself; {fix}"));
+                has_warned = true;
+            }
+        }
+        // With a shared store or another kind of credential, the login may happen elsewhere.
+        let is_only_way_in =
+            config.issuers.is_empty() && config.signing.is_none() && !config.store.is_shared();
+        if is_only_way_in && !has_warned && routes.iter().all(|route| route.auth == Auth::Required) {
+            self.problems.warn(
+                "routes",
+                "every request needs a session, so nobody can log in; add a route like {path: /login, auth: optional}",
+            );
+        }
+    }
+
+    /// A URL that cannot be asked for its own keys is vouched for by those of the first.
+    fn unverifiable_aliases(&mut self, config: &Config) {
+        for issuer in &config.issuers {
+            let KeySource::Remote(provider) = &issuer.keys else { continue };
+            let urls = provider.discovered_for.iter().flatten().filter(|name| name.starts_with("http://"));
+            for url in urls.filter(|url| Provider::parse_url(url, provider.insecure_http).is_err()) {
+                self.problems.warn(
+                    &format!("issuers.{}.issuer", issuer.name),
+                    format!(
+                        "{url} is plain HTTP and is not asked for its own keys, so the first URL's keys vouch for it; \
+                         if it is another provider, give it an entry of its own"
+                    ),
+                );
+            }
+        }
     }
 
     /// Without `accept`, the order of `issuers` decides between two credentials. Helm and other tools sort it.

@@ -6,6 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[schemars(transform = allow_ed25519)]
 pub enum Algorithm {
     RS256,
     RS384,
@@ -16,6 +17,7 @@ pub enum Algorithm {
     ES256,
     ES384,
     ES512,
+    #[serde(alias = "Ed25519")]
     EdDSA,
     HS256,
     HS384,
@@ -80,6 +82,13 @@ impl Algorithm {
             Self::HS512 => Some((jsonwebtoken::Algorithm::HS512, 64)),
             _ => None,
         }
+    }
+}
+
+/// The schema leaves serde's aliases out.
+fn allow_ed25519(schema: &mut schemars::Schema) {
+    if let Some(serde_json::Value::Array(names)) = schema.get_mut("enum") {
+        names.push("Ed25519".into());
     }
 }
 

@@ -100,7 +100,9 @@ fn read_key(key: &Value) -> Result<VerifyingKey, String> {
         (Some("OKP"), Some("Ed25519")) => Material::Ed25519(number("x")?),
         _ => return Err(format!("kty {} with crv {} is not supported", key["kty"], key["crv"])),
     };
-    VerifyingKey::new(read_kid(&key["kid"]), material, &algorithms)
+    let mut verifying = VerifyingKey::new(read_kid(&key["kid"]), material, &algorithms)?;
+    verifying.issuer = text("issuer").map(str::to_owned);
+    Ok(verifying)
 }
 
 /// The `kid` of a key or of a token's header. Some providers write it as a number.

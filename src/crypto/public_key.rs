@@ -27,6 +27,8 @@ pub enum Material {
 #[derive(Clone, Debug)]
 pub struct VerifyingKey {
     pub kid: Option<String>,
+    /// The one issuer that it signs for, which may hold `{tenantid}`. Entra's keys name one.
+    pub issuer: Option<String>,
     material: Material,
     verifiers: Vec<(Algorithm, Verifier)>,
 }
@@ -47,7 +49,7 @@ impl VerifyingKey {
         if verifiers.is_empty() {
             return Err(format!("{} fits none of the algorithms allowed for it", material.describe()));
         }
-        Ok(Self { kid, material, verifiers })
+        Ok(Self { kid, issuer: None, material, verifiers })
     }
 
     pub fn supports(&self, algorithm: Algorithm) -> bool {
@@ -74,7 +76,10 @@ impl VerifyingKey {
 
 impl PartialEq for VerifyingKey {
     fn eq(&self, other: &Self) -> bool {
-        self.kid == other.kid && self.material == other.material && self.algorithms().eq(other.algorithms())
+        self.kid == other.kid
+            && self.issuer == other.issuer
+            && self.material == other.material
+            && self.algorithms().eq(other.algorithms())
     }
 }
 

@@ -33,6 +33,8 @@ pub struct Arrival {
     /// With its port, if it names one.
     pub host: HeaderValue,
     pub tls: bool,
+    /// Whether the client used TLS, to us or to a trusted proxy.
+    pub is_https: bool,
     peer: HeaderValue,
     via_proxy: bool,
 }
@@ -96,7 +98,17 @@ impl Gateway {
         if head.uri.authority().is_some() {
             head.uri = origin_form(&head.uri);
         }
-        Ok(Arrival { presented, asked, host, tls: peer.tls, peer: peer.address_header.clone(), via_proxy })
+        let forwarded_scheme = via_proxy.then(|| items(&head.headers, X_FORWARDED_PROTO).next()).flatten();
+        let is_https = forwarded_scheme.map_or(peer.tls, |scheme| matches!(scheme, "https" | "wss"));
+        Ok(Arrival {
+            presented,
+            asked,
+            host,
+            tls: peer.tls,
+            is_https,
+            peer: peer.address_header.clone(),
+            via_proxy,
+        })
     }
 
     /// The position of the request's route.

@@ -4,10 +4,11 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use metrics::{Histogram, histogram};
-use tokio_util::task::AbortOnDropHandle;
+use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
 use super::claims::SessionClaims;
 use super::credentials::Places;
+use super::hints::Hints;
 use super::owned::Owned;
 use crate::cache::Cache;
 use crate::config::{self, Config, KeySource, OWN_ISSUER, Provider};
@@ -35,9 +36,15 @@ pub struct Gateway {
     pub(super) unrouted_metrics: Arc<RouteMetrics>,
     pub(super) own_metrics: Arc<RouteMetrics>,
     pub(super) translation_time: Histogram,
-    fetchers: HashMap<String, Arc<Fetcher>>,
+    pub(super) hints: Hints,
+    /// Work that must finish though its client has left. A drain waits for it, across reloads.
+    pub background: TaskTracker,
+    fetchers: Fetchers,
     ring_keeper: Option<AbortOnDropHandle<()>>,
 }
+
+/// By the entry's name, and for a further URL in its list of issuers by that too.
+type Fetchers = HashMap<(String, Option<String>), Arc<Fetcher>>;
 
 /// A provider's key set and the task that fetches it.
 struct Fetcher {
@@ -50,9 +57,7 @@ impl Gateway {
     /// Needs a runtime. Key sets and connections carry over from `earlier`; cached verdicts do not.
     pub fn new(config: Config, store: Arc<Store>, earlier: Option<&Self>, access: Access) -> Self {
         let mut fetchers = HashMap::new();
-        let issuers = config.issuers.iter().map(|issuer| {
-            jwt::Issuer::new(&issuer.name, issuer.rules.clone(), key_set(issuer, earlier, &mut fetchers))
-        });
+        let issuers = config.issuers.iter().map(|issuer| verifier(issuer, earlier, &mut fetchers));
         let issuers = issuers.collect();
 
         let links = earlier
@@ -84,6 +89,8 @@ impl Gateway {
             unrouted_metrics: Arc::new(RouteMetrics::new("none")),
             own_metrics: Arc::new(RouteMetrics::new("reftoken")),
             translation_time: histogram!("reftoken_translation_duration_seconds"),
+            hints: Hints::default(),
+            background: earlier.map(|earlier| earlier.background.clone()).unwrap_or_default(),
             fetchers,
             ring_keeper: ring_keeper.map(AbortOnDropHandle::new),
             config,
@@ -118,28 +125,36 @@ impl Gateway {
     }
 }
 
-fn key_set(
-    issuer: &config::Issuer,
-    earlier: Option<&Gateway>,
-    fetchers: &mut HashMap<String, Arc<Fetcher>>,
-) -> Arc<KeySet> {
+fn verifier(issuer: &config::Issuer, earlier: Option<&Gateway>, fetchers: &mut Fetchers) -> jwt::Issuer {
+    let with_keys = |keys| jwt::Issuer::new(&issuer.name, issuer.rules.clone(), keys);
     let provider = match &issuer.keys {
         KeySource::Remote(provider) => &**provider,
         KeySource::Local { keys, skipped } => {
             skipped.iter().for_each(|why| tracing::info!(issuer = issuer.name, why, "key skipped"));
-            return Arc::new(KeySet::fixed(keys.clone()));
+            return with_keys(Arc::new(KeySet::fixed(keys.clone())));
         }
     };
-    let before = earlier.and_then(|earlier| earlier.fetchers.get(&issuer.name));
-    let fetcher = before.filter(|before| before.provider == *provider).cloned().unwrap_or_else(|| {
-        let keys = Arc::new(KeySet::refreshed(provider.cooldown));
-        if let Some(before) = before.filter(|before| before.provider.has_same_source(provider)) {
-            keys.inherit(&before.keys);
-        }
-        let task = tokio::spawn(jwt::keep_fetched(issuer.name.clone(), provider.clone(), keys.clone()));
-        Arc::new(Fetcher { provider: provider.clone(), keys, _task: AbortOnDropHandle::new(task) })
-    });
-    fetchers.entry(issuer.name.clone()).or_insert(fetcher).keys.clone()
+    let mut fetch = |sibling: Option<&str>, provider: &Provider| {
+        let key = (issuer.name.clone(), sibling.map(str::to_owned));
+        let before = earlier.and_then(|earlier| earlier.fetchers.get(&key));
+        let fetcher = before.filter(|before| before.provider == *provider).cloned().unwrap_or_else(|| {
+            let keys = Arc::new(KeySet::refreshed(provider.cooldown));
+            if let Some(before) = before.filter(|before| before.provider.has_same_source(provider)) {
+                keys.inherit(&before.keys);
+            }
+            let task =
+                jwt::keep_fetched(issuer.name.clone(), provider.clone(), keys.clone(), sibling.is_some());
+            Arc::new(Fetcher {
+                provider: provider.clone(),
+                keys,
+                _task: AbortOnDropHandle::new(tokio::spawn(task)),
+            })
+        });
+        fetchers.entry(key).or_insert(fetcher).keys.clone()
+    };
+    let siblings =
+        provider.siblings().map(|(name, sibling)| (name.to_owned(), fetch(Some(name), &sibling))).collect();
+    with_keys(fetch(None, provider)).with_sibling_keys(siblings)
 }
 
 /// Routes to one app share its pool.

@@ -45,7 +45,7 @@ pub struct Credential {
     start: usize,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Presented {
     credentials: Vec<Credential>,
     /// What the request has more of than it may.

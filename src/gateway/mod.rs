@@ -9,8 +9,10 @@ mod credentials;
 mod explain;
 mod forward;
 mod forwarded;
+mod hints;
 mod identify;
 mod lifeline;
+mod logout;
 mod oauth;
 mod origin;
 mod owned;
@@ -63,7 +65,7 @@ pub async fn handle(current: &Current, peer: &Peer, request: Request<ClientBody>
 
 impl Gateway {
     async fn serve(
-        &self,
+        self: &Arc<Self>,
         current: &Current,
         peer: &Peer,
         mut head: Parts,
@@ -89,15 +91,29 @@ impl Gateway {
 
         let upgrade = if arrival.asked.websocket { head.extensions.remove() } else { None };
         let upload = body.map(|body| forward::upload(body, &head, report));
-        let limit = rewrite::response_timeout(policy, &self.config.timeouts, format.is_grpc(), &head.headers);
+        let limit = rewrite::patience(
+            policy,
+            &self.config.timeouts,
+            &self.upstreams[route],
+            format.is_grpc(),
+            &head.headers,
+        );
         report.pause();
-        let response = self.upstreams[route].send(Box::new(head), upload, limit).await?;
+        let may_log_out = !head.method.is_safe() && !format.is_grpc() && !arrival.presented.all().is_empty();
+        let (upstream, head) = (&self.upstreams[route], Box::new(head));
+        let response = if may_log_out {
+            let upstream = upstream.clone();
+            let answer = Box::pin(async move { upstream.send(head, upload, limit).await });
+            logout::AwaitedAnswer::new(answer, self.clone(), route, arrival.presented.clone()).await?
+        } else {
+            upstream.send(head, upload, limit).await?
+        };
 
         // A logout in the response is carried out even if the response cannot be relayed.
         let (mut head, body) = response.into_parts();
         let framing = framing::mend(&mut head, !body.is_end_stream());
         let upgrade = framing.and_then(|()| respond::agreed_upgrade(&mut head, upgrade));
-        self.obey(&mut head.headers, &arrival.presented, &caller, report).await?;
+        self.obey(&mut head.headers, policy, &arrival, report).await?;
         Ok(self.relay(head, body, upgrade?, || self.lifeline(current, &caller)))
     }
 
@@ -129,15 +145,4 @@ async fn contain_panic<T>(work: impl Future<Output = Result<T, Rejection>>) -> R
         .catch_unwind()
         .await
         .unwrap_or_else(|_| Err(Reason::Internal.because("the request's handler panicked")))
-}
-
-#[cfg(test)]
-mod tests {
-    #[tokio::test]
-    async fn a_panic_becomes_a_500() {
-        let outcome = super::contain_panic::<()>(async { panic!("a bug") }).await;
-        let response = outcome.unwrap_err().reason.to_problem("id");
-        assert_eq!(response.status(), 500);
-        assert!(str::from_utf8(response.body()).unwrap().contains(r#""code":"internal""#));
-    }
 }

@@ -15,9 +15,11 @@ use super::body::{Content, RequestBody};
 use super::report::Report;
 use crate::capped::{Unread, read_capped};
 use crate::clock;
+use crate::crypto::Algorithm;
 use crate::jwt;
 use crate::rejection::{Reason, Rejection, json_response};
-use crate::signing::{self, Grant, Signer};
+use crate::signing::{self, Grant, Pair, Signer};
+use crate::store::{Kind, Record};
 use crate::trace::Trace;
 
 const JWKS: &str = "/.well-known/jwks.json";
@@ -70,19 +72,26 @@ impl Gateway {
         (before.is_empty() || before == base()).then_some(endpoint)
     }
 
-    fn metadata(&self, signer: &Signer) -> Value {
+    /// One document for RFC 8414 and for OpenID Connect Discovery, which verifiers read to find the keys.
+    /// Both require a response type, and the second RS256 among the algorithms, although no ID token is issued.
+    async fn metadata(&self, signer: &Signer) -> Result<Value, Failure> {
+        let ring = signer.ring.view().await?;
+        let published = ring.algorithms().filter(|algorithm| !algorithm.is_hmac());
+        let algorithms: IndexSet<_> = published.chain([Algorithm::RS256]).map(Algorithm::name).collect();
         let base = signer.settings.issuer.trim_end_matches('/');
         let exchanges = self.config.issuers.iter().any(|issuer| issuer.exchange.is_some());
-        json!({
+        Ok(json!({
             "issuer": signer.settings.issuer,
             "jwks_uri": format!("{base}{JWKS}"),
             "token_endpoint": format!("{base}{TOKEN}"),
             "revocation_endpoint": format!("{base}{REVOKE}"),
             "grant_types_supported": if exchanges { &["refresh_token", EXCHANGE][..] } else { &["refresh_token"] },
-            "response_types_supported": [],
+            "response_types_supported": ["none"],
+            "subject_types_supported": ["public"],
+            "id_token_signing_alg_values_supported": algorithms,
             "token_endpoint_auth_methods_supported": ["none"],
             "revocation_endpoint_auth_methods_supported": ["none"],
-        })
+        }))
     }
 
     async fn dispatch(
@@ -108,7 +117,7 @@ impl Gateway {
             }
             (Endpoint::Jwks, &Method::GET | &Method::HEAD) => return cacheable(key_set(signer, head).await?),
             (Endpoint::Metadata, &Method::GET | &Method::HEAD) => {
-                return cacheable(json_response(StatusCode::OK, &self.metadata(signer)));
+                return cacheable(json_response(StatusCode::OK, &self.metadata(signer).await?));
             }
             (Endpoint::Token, &Method::POST) => {
                 self.grant(signer, &self.read_form(head, body).await?).await?
@@ -140,7 +149,7 @@ impl Gateway {
                 .await?
                 .to_json()),
             EXCHANGE if self.config.issuers.iter().any(|issuer| issuer.exchange.is_some()) => {
-                let mut answer = signer.issue(self.exchange(signer, form, scopes).await?).await?.to_json();
+                let mut answer = self.exchange(signer, form, scopes).await?.to_json();
                 answer["issued_token_type"] = format!("{TOKEN_TYPE}access_token").into();
                 Ok(answer)
             }
@@ -151,13 +160,13 @@ impl Gateway {
         }
     }
 
-    /// RFC 8693: what a JWT of an issuer with `exchange` is worth.
+    /// RFC 8693: trades a JWT of an issuer with `exchange` for a pair.
     async fn exchange(
         &self,
         signer: &Signer,
         form: &Form,
         scopes: Option<Vec<String>>,
-    ) -> Result<Grant, Failure> {
+    ) -> Result<Pair, Failure> {
         let is_one_of = |kind: &str, kinds: &[&str]| {
             kind.strip_prefix(TOKEN_TYPE).is_some_and(|kind| kinds.contains(&kind))
         };
@@ -197,8 +206,9 @@ impl Gateway {
         if !scopes.iter().all(|scope| terms.scopes.contains(scope)) {
             return Err(Failure::new("invalid_scope", "scope is wider than what an exchange grants"));
         }
-        Ok(Grant {
-            subject: format!("{}{subject}", terms.subject_prefix),
+        let subject = format!("{}{subject}", terms.subject_prefix);
+        let grant = Grant {
+            subject: subject.clone(),
             // Callers are not authenticated, so the name that one gives is not put in a token.
             client_id: Some(terms.client_id.clone()),
             bound: false,
@@ -209,7 +219,15 @@ impl Gateway {
                 .filter_map(|name| Some((name.clone(), verified.claims.get(name)?.clone())))
                 .collect(),
             ttl: None,
-        })
+        };
+        let pair = signer.issue(grant).await?;
+        // Anyone with one token can repeat this at will, so their own oldest families make the room.
+        let is_exchanged = |record: &Record| {
+            record.kind == Kind::Family
+                && record.client_id.as_ref().is_some_and(|client| **client == terms.client_id)
+        };
+        self.store.cap(&subject, terms.max_per_subject, is_exchanged).await.map_err(Rejection::from)?;
+        Ok(pair)
     }
 
     async fn read_form(&self, head: &Parts, body: Option<Box<RequestBody>>) -> Result<Form, Failure> {
@@ -258,10 +276,10 @@ pub async fn answer(
     report.routed(&gateway.own_metrics);
     report.skip_bodies();
     // A task of its own, so that a client who hangs up cannot leave a write half done.
-    let outcome =
-        tokio::spawn(
-            async move { Some(gateway.dispatch(gateway.signer.as_ref()?, endpoint, &head, body).await) },
-        )
+    let outcome = gateway
+        .background
+        .clone()
+        .spawn(async move { Some(gateway.dispatch(gateway.signer.as_ref()?, endpoint, &head, body).await) })
         .await;
     let outcome =
         outcome.ok().flatten().ok_or_else(|| Reason::Internal.because("the endpoint's handler panicked"))?;

@@ -5,7 +5,7 @@ use http::request::Parts;
 use http::{HeaderName, HeaderValue, Method};
 
 use super::arrival::Arrival;
-use crate::names::{X_FORWARDED_HOST, X_FORWARDED_PORT, X_FORWARDED_PROTO, items};
+use crate::names::{X_FORWARDED_HOST, X_FORWARDED_PORT, items};
 use crate::rejection::{Reason, Rejection};
 use crate::trace::Trace;
 
@@ -35,7 +35,7 @@ pub fn check(
     // Only a trusted proxy's are left by now.
     let forwarded = |name| items(&head.headers, name).next();
     let host = forwarded(X_FORWARDED_HOST).unwrap_or(arrival.host.to_str().unwrap_or_default());
-    let https = forwarded(X_FORWARDED_PROTO).map_or(arrival.tls, |scheme| matches!(scheme, "https" | "wss"));
+    let https = arrival.is_https;
     let same_origin = match (site, origin) {
         (Some(site), _) => matches!(site, "same-origin" | "none"),
         (None, Some(origin)) => {

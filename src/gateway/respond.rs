@@ -1,5 +1,6 @@
 //! The app's response: its orders are taken off and carried out, and the rest is relayed.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
@@ -7,22 +8,19 @@ use http::header::{CACHE_CONTROL, CONTENT_TYPE, EXPIRES, SET_COOKIE};
 use http::response::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, Version};
 use hyper::upgrade::OnUpgrade;
-use indexmap::IndexSet;
 
 use super::Gateway;
+use super::arrival::Arrival;
 use super::body::Content;
-use super::credentials::Presented;
 use super::forward::{sensitive, token_value};
-use super::identify::{Caller, Identity};
+use super::logout::Logout;
 use super::report::Report;
-use crate::clock;
-use crate::config::SessionRule;
 use crate::config::file::parse_duration;
+use crate::config::{Route, SessionRule};
 use crate::jwt::Claims;
 use crate::proxy::{Inbound, hop, websocket};
 use crate::rejection::{Reason, Rejection};
 use crate::session::Sessions;
-use crate::store::{self, CACHED, Owner};
 use crate::text;
 
 /// What the app asked of one rule.
@@ -32,7 +30,6 @@ struct Orders {
     ttl: Option<HeaderValue>,
     subject: Option<String>,
     logout: bool,
-    everywhere: bool,
 }
 
 /// Both ends of a WebSocket, if the app switched to the one that the client asked for.
@@ -52,10 +49,10 @@ pub fn agreed_upgrade(
 impl Gateway {
     /// Takes the control headers off, then logs out, then mints. On an error the whole response is dropped.
     pub(super) async fn obey(
-        &self,
+        self: &Arc<Self>,
         headers: &mut HeaderMap,
-        presented: &Presented,
-        caller: &Caller,
+        route: &Route,
+        arrival: &Arrival,
         report: &mut Report,
     ) -> Result<(), Rejection> {
         if !headers.keys().any(|name| self.owned.is_in_response(name)) {
@@ -65,14 +62,24 @@ impl Gateway {
         report.resume();
         let orders: Vec<_> =
             self.sessions.iter().map(|sessions| Orders::read(&sessions.rule, headers)).collect();
+        let logout = Logout::asked_in(headers, self, route);
+        self.hints.unread_headers(headers, |name| self.owned.is_in_response(name), &self.config.sessions);
         self.owned.strip_response(headers);
         hop::strip(headers);
         orders.iter().flat_map(Orders::real_tokens).for_each(|token| report.hide(token.as_bytes()));
         // Boxed so that other responses do not carry this state.
         Box::pin(async {
-            self.log_out(&orders, presented, caller).await?;
+            let is_logout = logout.is_some();
+            if let Some(logout) = logout {
+                logout.carry_out(self, &arrival.presented).await?;
+            }
             for (sessions, orders) in self.sessions.iter().zip(&orders) {
                 self.log_in(sessions, orders, headers, report).await?;
+                let is_secure =
+                    sessions.rule.cookie.as_ref().is_some_and(|cookie| cookie.place.secure() == Some(true));
+                if orders.in_cookie.is_some() && is_secure && !arrival.is_https {
+                    self.hints.secure_cookie_over_http(&sessions.rule);
+                }
                 if orders.logout
                     && orders.in_cookie.is_none()
                     && let Some(expired) = sessions.set_cookie("", Duration::ZERO)
@@ -80,7 +87,7 @@ impl Gateway {
                     headers.append(SET_COOKIE, expired);
                 }
             }
-            if orders.iter().any(|orders| orders.logout || orders.real_tokens().next().is_some()) {
+            if is_logout || orders.iter().any(|orders| orders.real_tokens().next().is_some()) {
                 forbid_caching(headers);
             }
             report.pause();
@@ -118,40 +125,6 @@ impl Gateway {
         Response::from_parts(head, Content::App { body, owned: self.owned.clone(), cut })
     }
 
-    /// Works from the references that were presented, so it holds on routes that never read them.
-    async fn log_out(&self, orders: &[Orders], presented: &Presented, caller: &Caller) -> store::Result<()> {
-        let (mut ids, mut subjects) = (Vec::new(), IndexSet::new());
-        for (rule, (sessions, orders)) in
-            self.sessions.iter().zip(orders).enumerate().filter(|(_, (_, orders))| orders.logout)
-        {
-            // By id, so that a record which does not open here is removed too.
-            ids.extend(presented.references(rule).map(|credential| (rule, sessions.id(credential.token()))));
-            if orders.everywhere {
-                for credential in presented.references(rule) {
-                    let session = sessions.find(credential.token(), CACHED, clock::now()).await?;
-                    subjects.extend(
-                        session.and_then(|session| session.record.subject.as_deref().map(str::to_owned)),
-                    );
-                }
-                subjects.extend(orders.subject.clone().into_iter().chain(self.own_subject(caller)));
-            }
-        }
-        // A task of its own, so that a client who hangs up cannot leave it half done. The subject
-        // goes first: after a failure, the session that names it is still there for a second try.
-        let (store, ended) = (self.store.clone(), ids.iter().map(|(_, id)| *id).collect::<Vec<_>>());
-        let work = tokio::spawn(async move {
-            for subject in &subjects {
-                store.revoke_except(Owner::Subject(subject), &ended).await?;
-            }
-            store.remove(&ended).await
-        });
-        let removed = work.await.map_err(|panic| store::Error::Unavailable(panic.to_string()))??;
-        for (rule, _) in ids.iter().filter(|(_, id)| removed.iter().any(|(gone, _)| gone == id)) {
-            self.sessions[*rule].logged_out.increment(1);
-        }
-        Ok(())
-    }
-
     async fn log_in(
         &self,
         sessions: &Sessions,
@@ -170,6 +143,9 @@ impl Gateway {
         let mut mint = async |token: &HeaderValue| {
             let claims = Claims::of_real_token(token.as_bytes());
             let subject = orders.subject.clone().or_else(|| claims.subject());
+            if subject.is_none() {
+                self.hints.session_without_subject(&sessions.rule);
+            }
             let client_id = claims.get("client_id").and_then(|value| value.as_str());
             let minted = sessions.mint(token.as_bytes(), subject.as_deref(), client_id, ttl).await;
             minted.inspect(|reference| report.hide(reference.as_bytes()))
@@ -184,12 +160,6 @@ impl Gateway {
         }
         Ok(())
     }
-
-    /// Another issuer's `sub` is not ours to act on: it could equal that of a different user here.
-    fn own_subject(&self, caller: &Caller) -> Option<String> {
-        let Some(Identity::Token { issuer, verified, .. }) = &caller.identity else { return None };
-        self.signer_behind(*issuer).and_then(|_| verified.claims.subject())
-    }
 }
 
 impl Orders {
@@ -202,10 +172,6 @@ impl Orders {
             ttl: headers.get_all(&rule.ttl_header).iter().next_back().cloned(),
             subject: last(&rule.subject_header).map(|value| text::of_header(value.as_bytes()).into_owned()),
             logout: headers.contains_key(&rule.logout_header),
-            everywhere: headers
-                .get_all(&rule.logout_header)
-                .iter()
-                .any(|value| value.as_bytes().eq_ignore_ascii_case(b"all")),
         }
     }
 

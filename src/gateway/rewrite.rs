@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
-use http::header::HOST;
+use http::header::{CONTENT_LENGTH, HOST};
 use http::request::Parts;
 use http::{HeaderMap, Uri};
 
 use crate::config::{Route, Timeouts};
 use crate::names::X_FORWARDED_PREFIX;
+use crate::proxy::{Patience, Upstream};
 use crate::rejection::{Reason, Rejection};
 use crate::trace::Trace;
 
@@ -36,13 +37,23 @@ pub fn apply(route: &Route, stripped_target: Option<Uri>, head: &mut Parts) {
     }
 }
 
-/// How long the app has to begin its response. A route's own `timeout` is final.
+/// How long the app has to begin its response, and the client to send more. A route's own `timeout` is final.
 ///
 /// A gRPC server sends no head before its first message, which for a watch can be hours away.
 /// So without one, a gRPC call may wait until its caller's deadline.
-pub fn response_timeout(route: &Route, timeouts: &Timeouts, is_grpc: bool, headers: &HeaderMap) -> Duration {
-    let deadline = || is_grpc.then(|| grpc_timeout(headers)).flatten().unwrap_or_default();
-    route.timeout.unwrap_or_else(|| timeouts.response.0.max(deadline()))
+pub fn patience(
+    route: &Route,
+    timeouts: &Timeouts,
+    upstream: &Upstream,
+    is_grpc: bool,
+    headers: &HeaderMap,
+) -> Patience {
+    let usual = route.timeout.unwrap_or(timeouts.response.0);
+    let deadline = (is_grpc && route.timeout.is_none()).then(|| grpc_timeout(headers)).flatten();
+    let with_app = deadline.map_or(usual, |deadline| deadline.max(usual));
+    // Any client can name a deadline. Only a real gRPC stream has a reason to pause between its messages.
+    let is_stream = deadline.is_some() && upstream.offers_http2() && !headers.contains_key(CONTENT_LENGTH);
+    Patience { with_app, with_client: if is_stream { with_app } else { usual } }
 }
 
 /// The `grpc-timeout` header: up to eight digits and a unit.

@@ -10,7 +10,7 @@ use reqwest::redirect::Policy;
 use serde_json::Value;
 use url::Url;
 
-use super::KeySet;
+use super::{KeySet, tenant};
 use crate::clock::{self, millis};
 use crate::config::Provider;
 use crate::crypto::{VerifyingKey, jwk, trust};
@@ -18,13 +18,15 @@ use crate::rejection::with_causes;
 
 /// For discovery and the key set together.
 const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
-pub(super) const LONGEST_REFRESH: Duration = Duration::from_secs(6);
 const MAX_DOCUMENT: usize = 1 << 20;
 const MAX_REDIRECTS: usize = 3;
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 
 /// Runs until it is dropped.
-pub async fn keep_fetched(issuer: String, provider: Provider, set: Arc<KeySet>) {
+///
+/// With `may_be_alias`, this is a further URL in a list of issuers, and need not have keys of its own.
+/// Its set stays unpublished until its discovery document has been seen.
+pub async fn keep_fetched(issuer: String, provider: Provider, set: Arc<KeySet>, may_be_alias: bool) {
     let count =
         |result| counter!("reftoken_jwks_fetches_total", "issuer" => issuer.clone(), "result" => result);
     let (successes, failures) = (count("success"), count("failure"));
@@ -33,6 +35,10 @@ pub async fn keep_fetched(issuer: String, provider: Provider, set: Arc<KeySet>) 
     loop {
         set.begin_refresh();
         let fetched = tokio::time::timeout(FETCH_TIMEOUT, fetcher.fetch()).await;
+        if may_be_alias && fetcher.location.is_some() && !set.is_published() {
+            // It has keys of its own, so no others count for it, even if its own could not be fetched.
+            set.publish(Vec::new(), 0);
+        }
         let pause = match fetched.unwrap_or_else(|_| Err(format!("no answer within {FETCH_TIMEOUT:?}"))) {
             Ok((keys, fresh_for)) => {
                 successes.increment(1);
@@ -42,6 +48,19 @@ pub async fn keep_fetched(issuer: String, provider: Provider, set: Arc<KeySet>) 
                 set.end_refresh(Ok(()));
                 retry = FIRST_RETRY;
                 fresh_for
+            }
+            Err(error) if may_be_alias && !set.is_published() => {
+                if retry == FIRST_RETRY {
+                    tracing::warn!(
+                        issuer,
+                        error,
+                        "a URL in the list of issuers has no discovery document of its own, so the first one's keys \
+                         vouch for it; if it is another provider, give it an entry of its own"
+                    );
+                }
+                set.end_refresh(Err(error));
+                retry = (retry * 2).min(provider.refresh);
+                retry
             }
             Err(error) => {
                 failures.increment(1);
@@ -63,12 +82,7 @@ pub fn jwks_uri(document: &[u8], issuers: &[String], insecure_http: bool) -> Res
     let document: Value = serde_json::from_str(&crate::text::decode(document)?)
         .map_err(|error| format!("is not JSON: {error}"))?;
     let named = document["issuer"].as_str().unwrap_or_default();
-    // Entra's multi-tenant documents leave the tenant open.
-    let matches = |issuer: &String| match named.split_once("{tenantid}") {
-        Some((before, after)) => issuer.starts_with(before) && issuer.ends_with(after),
-        None => issuer == named,
-    };
-    if !issuers.iter().any(matches) {
+    if !issuers.iter().any(|issuer| tenant::covers(named, issuer)) {
         return Err(format!(
             "names the issuer {named:?}, not one of {issuers:?}; correct `issuer`, or set `jwks_url`"
         ));
@@ -192,15 +206,15 @@ impl Fetcher<'_> {
     }
 }
 
-/// Zero if the response may not be kept.
+/// How long the provider says that its keys are fresh.
+///
+/// `no-cache`, `no-store` and `max-age=0` are what web frameworks put on every response, and say nothing
+/// about the keys. Obeying them would mean a fetch at each cooldown, for ever.
 fn max_age(headers: &HeaderMap) -> Option<Duration> {
     let ages = crate::names::items(headers, CACHE_CONTROL).filter_map(|directive| {
-        match directive.to_ascii_lowercase().as_str() {
-            "no-store" | "no-cache" => Some(0),
-            other => other.strip_prefix("max-age=")?.trim_matches('"').parse().ok(),
-        }
+        directive.to_ascii_lowercase().strip_prefix("max-age=")?.trim_matches('"').parse().ok()
     });
-    ages.min().map(Duration::from_secs)
+    ages.min().filter(|seconds| *seconds > 0).map(Duration::from_secs)
 }
 
 /// Without the credentials or query, which may be secret.

@@ -7,13 +7,16 @@ use arc_swap::ArcSwapOption;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
-use super::Token;
+use super::{Token, tenant};
 use crate::clock::{self, Millis};
 use crate::crypto::{Algorithm, VerifyingKey};
 use crate::rejection::{Reason, Rejection};
 
 /// How many keys one token is tried against, which bounds what a forged one costs.
 const MAX_TRIES: usize = 8;
+
+/// How long a request waits for a refresh. It is a little longer than a fetch may take.
+const LONGEST_REFRESH: Duration = Duration::from_secs(6);
 
 pub struct KeySet {
     keys: ArcSwapOption<Keys>,
@@ -65,6 +68,15 @@ impl KeySet {
         self.keys.store(earlier.keys.load_full());
     }
 
+    /// Whether keys have ever been published, even none.
+    pub fn is_published(&self) -> bool {
+        self.keys.load().is_some()
+    }
+
+    pub(super) fn has_tried_refresh(&self) -> bool {
+        self.progress.borrow().ended > 0
+    }
+
     pub fn begin_refresh(&self) {
         self.progress.send_modify(|progress| progress.begun += 1);
     }
@@ -102,6 +114,7 @@ impl KeySet {
     pub(super) async fn verify(
         &self,
         token: &Token<'_>,
+        issuer: &str,
         algorithm: Algorithm,
         now: Millis,
     ) -> Result<u64, Rejection> {
@@ -109,12 +122,12 @@ impl KeySet {
             token.kid.is_none() || matches!(refusal.reason, Reason::KeyUnknown | Reason::KeysUnavailable)
         };
         let before = self.version(now);
-        match self.try_keys(token, algorithm, now) {
+        match self.try_keys(token, issuer, algorithm, now) {
             Err(refusal) if self.cooldown.is_some() && may_be_new(&refusal) => {
                 // While the provider is down, nobody can say that the key is not one of theirs.
                 let refreshed = self.refresh().await;
                 match refreshed {
-                    _ if self.version(now) != before => self.try_keys(token, algorithm, now),
+                    _ if self.version(now) != before => self.try_keys(token, issuer, algorithm, now),
                     Ok(()) => Err(refusal),
                     Err(failure) => Err(Reason::KeysUnavailable
                         .because(format!("{}, and a refresh failed: {failure}", refusal.detail))),
@@ -124,7 +137,13 @@ impl KeySet {
         }
     }
 
-    fn try_keys(&self, token: &Token<'_>, algorithm: Algorithm, now: Millis) -> Result<u64, Rejection> {
+    fn try_keys(
+        &self,
+        token: &Token<'_>,
+        issuer: &str,
+        algorithm: Algorithm,
+        now: Millis,
+    ) -> Result<u64, Rejection> {
         let keys = self.keys.load();
         let keys = keys.as_ref().filter(|keys| now < keys.usable_until && !keys.keys.is_empty());
         let keys = keys.ok_or_else(|| Reason::KeysUnavailable.because("the issuer has no current keys"))?;
@@ -136,6 +155,14 @@ impl KeySet {
             .peekable();
         if named.peek().is_none() {
             return Err(Reason::KeyUnknown.because(format!("no key has the kid {kid:?}")));
+        }
+        let signs_for_issuer =
+            |key: &&VerifyingKey| key.issuer.as_ref().is_none_or(|own| tenant::covers(own, issuer));
+        let mut named = named.filter(signs_for_issuer).peekable();
+        if named.peek().is_none() {
+            return Err(
+                Reason::KeyUnknown.because(format!("the key {kid:?} names another issuer than {issuer:?}"))
+            );
         }
         let mut fitting = named.filter(|key| key.supports(algorithm)).take(MAX_TRIES).peekable();
         if fitting.peek().is_none() {
@@ -151,7 +178,7 @@ impl KeySet {
     }
 
     /// Waits for one refresh on behalf of all waiters. Within the cooldown it starts none, and gives the last outcome.
-    async fn refresh(&self) -> Result<(), String> {
+    pub(super) async fn refresh(&self) -> Result<(), String> {
         {
             let mut last_demand = self.last_demand.lock();
             if last_demand.zip(self.cooldown).is_none_or(|(at, cooldown)| at.elapsed() >= cooldown) {
@@ -171,11 +198,9 @@ impl KeySet {
         let mut progress = self.progress.subscribe();
         let wanted = progress.borrow().demanded;
         // The keeper stops with its configuration, which a request in flight can outlast.
-        let ended = tokio::time::timeout(
-            super::fetch::LONGEST_REFRESH,
-            progress.wait_for(|progress| progress.ended >= wanted),
-        )
-        .await;
+        let ended =
+            tokio::time::timeout(LONGEST_REFRESH, progress.wait_for(|progress| progress.ended >= wanted))
+                .await;
         match ended {
             Ok(Ok(progress)) => progress.last_failure.clone().map_or(Ok(()), Err),
             _ => Err("it took too long".into()),

@@ -4,6 +4,7 @@ mod claims;
 mod fetch;
 mod key_set;
 mod object;
+mod tenant;
 mod token;
 mod validity;
 
@@ -25,12 +26,16 @@ use crate::telemetry::metrics::CacheMetrics;
 use crate::trace::Trace;
 use validity::Validity;
 
+/// The claim that marks a logout token, as a JSON Pointer (OpenID Connect Back-Channel Logout, 2.4).
+const LOGOUT_EVENT: &str = "/events/http:~1~1schemas.openid.net~1event~1backchannel-logout";
 const CACHE_LIFETIME: Duration = Duration::from_secs(3600);
 
 /// One issuer under one configuration. The cache goes with it, so no verdict outlives its settings.
 pub struct Issuer {
     pub name: String,
     pub keys: Arc<KeySet>,
+    /// The key sets of further URLs in `issuer`, by their `iss`. An unpublished one is an alias, and uses `keys`.
+    sibling_keys: Vec<(String, Arc<KeySet>)>,
     rules: TokenRules,
     cache: Option<Cache<Verified>>,
     metrics: CacheMetrics,
@@ -44,14 +49,39 @@ pub struct Verified {
     /// The header's `typ` is that of an RFC 9068 access token.
     pub is_access_token: bool,
     validity: Validity,
-    /// The version of the key set that vouched for it.
-    keys_version: u64,
+    vouched_by: Voucher,
+}
+
+/// The keys that verified a token. Its cached verdict holds while they are still the ones for its issuer.
+#[derive(Clone, Copy)]
+pub struct Voucher {
+    /// The position in `sibling_keys` of the token's `iss`, and whether that set was in use.
+    sibling: Option<(usize, bool)>,
+    version: u64,
 }
 
 impl Issuer {
     pub fn new(name: &str, rules: TokenRules, keys: Arc<KeySet>) -> Self {
         let cache = (rules.cache_size > 0).then(|| Cache::new(rules.cache_size, CACHE_LIFETIME));
-        Self { name: name.to_owned(), keys, rules, cache, metrics: CacheMetrics::new("jwt") }
+        Self {
+            name: name.to_owned(),
+            keys,
+            sibling_keys: Vec::new(),
+            rules,
+            cache,
+            metrics: CacheMetrics::new("jwt"),
+        }
+    }
+
+    pub fn with_sibling_keys(self, sibling_keys: Vec<(String, Arc<KeySet>)>) -> Self {
+        Self { sibling_keys, ..self }
+    }
+
+    /// The fewest keys in any of its sets, and the longest time since one was confirmed.
+    pub fn worst_key_status(&self) -> (usize, Duration) {
+        let siblings = self.sibling_keys.iter().filter_map(|(_, keys)| keys.status());
+        let worst = |a: (usize, Duration), b: (usize, Duration)| (a.0.min(b.0), a.1.max(b.1));
+        siblings.fold(self.keys.status().unwrap_or_default(), worst)
     }
 
     /// The `iss` values of its tokens. Empty: any.
@@ -63,9 +93,77 @@ impl Issuer {
     fn cached(&self, text: &[u8], now: Millis) -> Option<Arc<Verified>> {
         let verified = self.cache.as_ref()?.get(text)?;
         let holds = now < verified.validity.expires_at
-            && self.keys.version(now) == Some(verified.keys_version)
+            && self.still_vouches(verified.vouched_by, now)
             && verified.validity.check(&self.rules, now, &mut Trace::off()).is_ok();
         holds.then_some(verified).inspect(|_| self.metrics.hits.increment(1))
+    }
+
+    fn still_vouches(&self, voucher: Voucher, now: Millis) -> bool {
+        let keys = match voucher.sibling.map(|(at, was_used)| (&self.sibling_keys[at].1, was_used)) {
+            Some((own, true)) => own,
+            Some((own, false)) if own.is_published() => return false,
+            _ => &self.keys,
+        };
+        keys.version(now) == Some(voucher.version)
+    }
+
+    /// Checks the algorithm and the signature, and nothing that the token claims but its `iss`.
+    pub async fn check_signature(
+        &self,
+        token: &Token<'_>,
+        claims: &Claims,
+        now: Millis,
+        trace: &mut Trace,
+    ) -> Result<Voucher, Rejection> {
+        let allowed =
+            Algorithm::parse(&token.algorithm).filter(|algorithm| self.rules.algorithms.contains(algorithm));
+        let describe =
+            || format!("expected one of {:?}, received {:?}", self.rules.algorithms, token.algorithm);
+        let algorithm =
+            allowed.ok_or_else(|| trace.refuse("algorithm", Reason::AlgorithmRefused, describe()))?;
+        trace.note("algorithm", true, describe);
+
+        let issuer = claims.get("iss").and_then(|issuer| issuer.as_str()).unwrap_or_default();
+        let voucher = self.find_voucher(token, issuer, algorithm, now).await;
+        let voucher = voucher.map_err(|refusal| trace.refuse("signature", refusal.reason, refusal.detail))?;
+        trace.note("signature", true, || {
+            format!(
+                "verified with a key of `{}`, kid {:?}",
+                self.name,
+                token.kid.as_deref().unwrap_or_default()
+            )
+        });
+        Ok(voucher)
+    }
+
+    async fn find_voucher(
+        &self,
+        token: &Token<'_>,
+        issuer: &str,
+        algorithm: Algorithm,
+        now: Millis,
+    ) -> Result<Voucher, Rejection> {
+        let verify = async |keys: &KeySet, sibling| {
+            keys.verify(token, issuer, algorithm, now).await.map(|version| Voucher { sibling, version })
+        };
+        let Some(at) = self.sibling_keys.iter().position(|(name, _)| name == issuer) else {
+            return verify(&self.keys, None).await;
+        };
+        let own = &self.sibling_keys[at].1;
+        // A failed look for its discovery document only leaves it an alias.
+        if !own.is_published() && !own.has_tried_refresh() {
+            let _ = own.refresh().await;
+        }
+        if !own.is_published() {
+            let as_alias = verify(&self.keys, Some((at, false))).await;
+            if as_alias.is_err() {
+                let _ = own.refresh().await;
+            }
+            if !own.is_published() {
+                return as_alias;
+            }
+        }
+        verify(own, Some((at, true))).await
     }
 
     /// Checks a token whose `iss` chose this issuer.
@@ -77,27 +175,12 @@ impl Issuer {
         trace: &mut Trace,
     ) -> Result<Arc<Verified>, Rejection> {
         let cache = self.cache.as_ref().inspect(|_| self.metrics.misses.increment(1));
-        let allowed =
-            Algorithm::parse(&token.algorithm).filter(|algorithm| self.rules.algorithms.contains(algorithm));
-        let describe =
-            || format!("expected one of {:?}, received {:?}", self.rules.algorithms, token.algorithm);
-        let algorithm =
-            allowed.ok_or_else(|| trace.refuse("algorithm", Reason::AlgorithmRefused, describe()))?;
-        trace.note("algorithm", true, describe);
-
-        let keys_version = self
-            .keys
-            .verify(token, algorithm, now)
-            .await
-            .map_err(|refusal| trace.refuse("signature", refusal.reason, refusal.detail))?;
-        trace.note("signature", true, || {
-            format!(
-                "verified with a key of `{}`, kid {:?}",
-                self.name,
-                token.kid.as_deref().unwrap_or_default()
-            )
-        });
-
+        let vouched_by = self.check_signature(token, &claims, now, trace).await?;
+        // A provider signs its logout notices with the same keys, and for the same audience.
+        if token.media_type.as_deref() == Some("logout+jwt") || claims.get(LOGOUT_EVENT).is_some() {
+            let detail = "expected a token that grants access, received a logout token";
+            return Err(trace.refuse("type", Reason::TokenMalformed, detail));
+        }
         let validity =
             Validity::read(&claims).map_err(|why| trace.refuse("times", Reason::TokenMalformed, why))?;
         validity.check(&self.rules, now, trace)?;
@@ -120,7 +203,7 @@ impl Issuer {
             id: OnceLock::new(),
             is_access_token: token.is_access_token,
             validity,
-            keys_version,
+            vouched_by,
         });
         if let Some(cache) = cache {
             cache.insert(verified.clone());

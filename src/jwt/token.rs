@@ -12,6 +12,8 @@ pub struct Token<'a> {
     pub algorithm: String,
     pub kid: Option<String>,
     pub is_access_token: bool,
+    /// The header's `typ` in lower case, without the `application/` that it may have (RFC 7515, 4.1.9).
+    pub media_type: Option<String>,
     pub text: &'a [u8],
     pub signed: &'a str,
     pub signature: &'a str,
@@ -35,11 +37,13 @@ impl<'a> Token<'a> {
         let claims = text_of(payload).and_then(Claims::from_json);
         let claims = claims.ok_or("the payload is not a base64url JSON object, nested less than 128 deep")?;
         let algorithm = header.get("alg").and_then(Value::as_str).ok_or("the header has no alg")?.to_owned();
+        let media_type = header.get("typ").and_then(Value::as_str).map(media_type);
         Ok((
             Self {
                 algorithm,
                 kid: header.get("kid").and_then(jwk::read_kid),
                 is_access_token: header.text("typ") == Some("\"at+jwt\""),
+                media_type,
                 text,
                 signed,
                 signature,
@@ -47,6 +51,11 @@ impl<'a> Token<'a> {
             claims,
         ))
     }
+}
+
+pub fn media_type(typ: &str) -> String {
+    let typ = typ.to_ascii_lowercase();
+    typ.strip_prefix("application/").unwrap_or(&typ).to_owned()
 }
 
 /// Three or more parts, of which the first is a JSON object.

@@ -11,13 +11,19 @@ use crate::rejection::{Reason, Rejection};
 
 /// Mends what RFC 9110, 8.6 lets a recipient mend. Refuses a body that could only be relayed mislabelled.
 pub fn mend(head: &mut Parts, has_body: bool) -> Result<(), Rejection> {
-    let is_plain =
-        |coding: &str| ["chunked", "identity"].iter().any(|plain| coding.eq_ignore_ascii_case(plain));
-    if has_body && let Some(coding) = items(&head.headers, TRANSFER_ENCODING).find(|coding| !is_plain(coding))
-    {
-        return Err(Reason::UpstreamUnavailable.because(format!(
-            "the app used the transfer coding {coding:?}, which was not asked for; have it use Content-Encoding"
-        )));
+    if has_body && head.headers.contains_key(TRANSFER_ENCODING) {
+        let codings = || items(&head.headers, TRANSFER_ENCODING);
+        // After `chunked, identity`, the chunks' own framing would reach the client as content.
+        let is_only = |plain| codings().all(|coding| coding.eq_ignore_ascii_case(plain));
+        let ends_chunked = codings().next_back().is_some_and(|last| last.eq_ignore_ascii_case("chunked"));
+        let is_identity_then_chunked =
+            ends_chunked && codings().rev().skip(1).all(|coding| coding.eq_ignore_ascii_case("identity"));
+        if !(is_only("chunked") || is_only("identity") || is_identity_then_chunked) {
+            let codings = codings().collect::<Vec<_>>().join(", ");
+            return Err(Reason::UpstreamUnavailable.because(format!(
+                "expected the transfer coding chunked from the app, received {codings:?}; have it use Content-Encoding"
+            )));
+        }
     }
     let Entry::Occupied(mut entry) = head.headers.entry(CONTENT_LENGTH) else { return Ok(()) };
     if head.status == StatusCode::NO_CONTENT || head.status.is_informational() {

@@ -57,7 +57,11 @@ impl Connection {
         if !body.is_end_stream() && !head.headers.contains_key(CONTENT_LENGTH) {
             head.headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
         }
-        let mut error = match self.sender.try_send_request(Request::from_parts(*head, body)).await {
+        // A connection that is stuck writing to the app would not notice that its request was given up.
+        let unanswered = AbortOnDrop(&self.task);
+        let outcome = self.sender.try_send_request(Request::from_parts(*head, body)).await;
+        std::mem::forget(unanswered);
+        let mut error = match outcome {
             Ok(response) => {
                 self.reusable &= !announces_forbidden_body(&response);
                 return Ok(response);
@@ -89,6 +93,14 @@ impl Connection {
 
     pub fn close(self) {
         self.task.abort();
+    }
+}
+
+struct AbortOnDrop<'a>(&'a AbortHandle);
+
+impl Drop for AbortOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.abort();
     }
 }
 

@@ -39,6 +39,14 @@ const MAX_ATTEMPTS: usize = 5;
 /// From this attempt on, a request gets a new connection, on which no other can be ahead of it.
 const ATTEMPT_ALONE: usize = 3;
 
+/// How long a request may make no progress before its response has begun.
+#[derive(Clone, Copy)]
+pub struct Patience {
+    pub with_app: Duration,
+    /// For a client that owes the next part of its body.
+    pub with_client: Duration,
+}
+
 /// One app, and the open connections to it.
 pub struct Upstream {
     pool: Arc<Pool>,
@@ -57,7 +65,11 @@ impl Upstream {
         &self.pool.settings
     }
 
-    /// Sends a request, and waits up to `limit` for the response's head, counted from the upload's last progress.
+    pub fn offers_http2(&self) -> bool {
+        self.pool.connector.offers_http2()
+    }
+
+    /// Sends a request, and waits for the response's head. The wait counts from the upload's last progress.
     ///
     /// `head` has a `Host`, a target in origin form, and no hop-by-hop header of the client's. It is boxed
     /// because each step would otherwise keep a copy in the future, which is moved once for every request.
@@ -65,20 +77,26 @@ impl Upstream {
         &self,
         head: Box<Parts>,
         upload: Option<Arc<Upload>>,
-        limit: Duration,
+        patience: Patience,
     ) -> Result<Response<Inbound>, Rejection> {
         let upload = upload.as_ref();
-        let mut exchange = pin!(self.exchange(head, upload, limit));
-        let mut wait = limit;
-        while !wait.is_zero() {
+        let mut exchange = pin!(self.exchange(head, upload, patience.with_app));
+        let mut wait = if upload.is_some() { patience.with_client } else { patience.with_app };
+        loop {
             if let Ok(outcome) = tokio::time::timeout(wait, &mut exchange).await {
                 return outcome;
             }
-            wait = upload.map_or(Duration::ZERO, |upload| limit.saturating_sub(upload.still_for()));
+            let (limit, reason) = match upload {
+                Some(upload) if upload.awaits_client() => (patience.with_client, Reason::RequestTimeout),
+                _ => (patience.with_app, Reason::UpstreamTimeout),
+            };
+            let left = upload.map_or(Duration::ZERO, |upload| limit.saturating_sub(upload.still_for()));
+            if left.is_zero() {
+                let app = self.endpoint();
+                return Err(reason.because(format!("{app}: no progress and no response for {limit:?}")));
+            }
+            wait = left.min(patience.with_client);
         }
-        let is_clients_fault = upload.is_some_and(|upload| upload.awaits_client());
-        let reason = if is_clients_fault { Reason::RequestTimeout } else { Reason::UpstreamTimeout };
-        Err(reason.because(format!("{}: no progress and no response for {limit:?}", self.endpoint())))
     }
 
     /// Sends the request again for as long as that is safe and could help.

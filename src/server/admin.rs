@@ -16,6 +16,7 @@ use tokio_util::task::TaskTracker;
 
 use super::{Service, State, whole};
 use crate::gateway::{Gateway, Peer};
+use crate::proxy::Patience;
 use crate::telemetry;
 use crate::transport::ClientBody;
 
@@ -97,7 +98,7 @@ impl Admin {
         let mut reported = self.0.reported.lock();
         reported.drain(..).for_each(|issuer| set(&issuer, f64::NAN, f64::NAN));
         for issuer in gateway.all_issuers() {
-            let (keys, age) = issuer.keys.status().unwrap_or_default();
+            let (keys, age) = issuer.worst_key_status();
             set(&issuer.name, keys as f64, age.as_secs_f64());
             reported.push(issuer.name.clone());
         }
@@ -167,7 +168,8 @@ async fn probe_app(gateway: &Gateway, target: &PathAndQuery) -> StatusCode {
         .header(HOST, upstream.endpoint().authority())
         .header(USER_AGENT, "reftoken-probe");
     let (head, ()) = request.body(()).expect("the path and the host were checked").into_parts();
-    match upstream.send(head.into(), None, gateway.config.timeouts.response.0).await {
+    let limit = gateway.config.timeouts.response.0;
+    match upstream.send(head.into(), None, Patience { with_app: limit, with_client: limit }).await {
         Ok(response) if response.status().is_informational() => StatusCode::BAD_GATEWAY,
         Ok(response) => response.status(),
         Err(rejection) => rejection.reason.status(),

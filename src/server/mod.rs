@@ -133,6 +133,9 @@ impl Server {
                 if let Some(control) = control {
                     control.close().await;
                 }
+                let background = state.current.load().background.clone();
+                background.close();
+                background.wait().await;
             };
             if tokio::time::timeout(timeouts.drain.0, all_closed).await.is_err() {
                 tracing::warn!(

@@ -68,16 +68,16 @@ fn without_hidden_cookie<'a>(
 /// Unicode spaces, or an `=`, from the front of a name.
 fn hidden_cookie(pair: &[u8], could_be_ours: &impl Fn(&[u8], &[u8]) -> bool) -> Option<usize> {
     let ends_word = |byte: &u8| byte.is_ascii_whitespace() || matches!(byte, b',' | b'"' | 0x80..);
+    let padding = pair.iter().take_while(|byte| ends_word(byte) || **byte == b'=').count();
     let mut after_equals = 0;
     memchr::memchr_iter(b'=', pair).find_map(|equals| {
         let from = std::mem::replace(&mut after_equals, equals + 1);
         let name_end = from + pair[from..equals].iter().rposition(|byte| !ends_word(byte))? + 1;
-        let start = match pair[from..name_end].iter().rposition(ends_word) {
-            Some(at) => from + at + 1,
-            None if pair[..from].iter().all(|byte| ends_word(byte) || *byte == b'=') => from,
-            None => return None,
-        };
-        could_be_ours(&pair[start..name_end], &pair[equals + 1..]).then_some(start)
+        // PHP reads the first name whole, and turns its spaces into underscores.
+        let whole_name = (from <= padding).then_some(padding);
+        let last_word = pair[from..name_end].iter().rposition(ends_word).map(|at| from + at + 1);
+        let mut starts = whole_name.into_iter().chain(last_word);
+        starts.find(|start| could_be_ours(&pair[*start..name_end], &pair[equals + 1..]))
     })
 }
 

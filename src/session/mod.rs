@@ -13,6 +13,8 @@ use crate::config::SessionRule;
 use crate::crypto;
 use crate::store::{self, CACHED, Handle, Id, Kind, Record, Store};
 
+const MAX_UNEXTENDED: u64 = 100_000;
+
 /// One session rule at work.
 pub struct Sessions {
     pub rule: SessionRule,
@@ -22,6 +24,8 @@ pub struct Sessions {
     /// Holds the rule's name, so that a reference works only under the rule that minted it.
     domain: String,
     store: Arc<Store>,
+    /// Sessions in use whose idle time the store would not reset. `None` without an idle timeout.
+    unextended: Option<moka::sync::Cache<Id, ()>>,
 }
 
 #[derive(Clone)]
@@ -44,7 +48,18 @@ impl Sessions {
         let count =
             |event| counter!("reftoken_sessions_total", "rule" => rule.name.clone(), "event" => event);
         let (created, logged_out, unknown) = (count("created"), count("logged_out"), count("unknown"));
-        Self { domain: format!("session:{}", rule.name), rule, created, logged_out, unknown, store }
+        let unextended = rule.idle_timeout.map(|idle| {
+            moka::sync::Cache::builder().max_capacity(MAX_UNEXTENDED).time_to_idle(idle + idle / 10).build()
+        });
+        Self {
+            domain: format!("session:{}", rule.name),
+            rule,
+            created,
+            logged_out,
+            unknown,
+            store,
+            unextended,
+        }
     }
 
     /// Gives the new reference once the store has confirmed it.
@@ -92,6 +107,10 @@ impl Sessions {
             if record.lapses_at < needed.min(record.expires_at) {
                 Box::pin(self.extend(reference, record, now)).await;
             }
+        } else if self.unextended.as_ref().is_some_and(|ids| ids.get(&self.id(reference)).is_some()) {
+            // It lapsed while in use, because the store took no writes. While that lasts it is an outage,
+            // and a new login could not work either.
+            Box::pin(self.store.check_writable()).await?;
         }
         Ok(session)
     }
@@ -109,8 +128,10 @@ impl Sessions {
     async fn extend(&self, reference: &[u8], record: &Record, now: Millis) {
         let mut extended = record.revised(record.payload.clone());
         extended.lapses_at = self.lapse_after_use(now, record.expires_at);
-        if let Err(error) = self.store.replace(Handle::new(&self.domain, reference), record, extended).await {
+        let handle = Handle::new(&self.domain, reference);
+        if let Err(error) = self.store.replace(handle, record, extended).await {
             tracing::warn!(%error, "a session's idle time could not be reset");
+            self.unextended.iter().for_each(|ids| ids.insert(handle.id, ()));
         }
     }
 

@@ -15,9 +15,9 @@ use super::{Error, Result, SWAP_TRIES, Signer, contended, from_payload, to_paylo
 use crate::clock::{self, Millis, millis};
 use crate::config::Signing;
 use crate::crypto::{decode, encode, random};
-use crate::jwt::{self, Verified};
+use crate::jwt::{self, Claims, Token, Verified};
 use crate::rejection::{Reason, Rejection};
-use crate::store::{FRESH, Handle, Id, Kind, Record};
+use crate::store::{self, FRESH, Handle, Id, Kind, Record};
 use crate::trace::Trace;
 
 const DOMAIN: &str = "family";
@@ -46,6 +46,10 @@ pub struct Pair {
 
 #[derive(Serialize, Deserialize)]
 struct Family {
+    /// The `iss` of its tokens. Services that share a store must not refresh each other's.
+    /// Release 0.1.0 does not write this, and drops it when it refreshes.
+    #[serde(default)]
+    issuer: Option<String>,
     mac_key: String,
     /// That of the one refresh token that is not used yet.
     generation: u64,
@@ -64,10 +68,11 @@ struct Refresh {
     /// The generation that was used up.
     used: u64,
     at: Millis,
+    /// Its token is empty if a full memory store had no room for it.
     access: Access,
 }
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 struct Access {
     token: String,
     scope: String,
@@ -93,6 +98,7 @@ impl Signer {
         }
         let Grant { subject, client_id, bound, scopes, claims, ttl } = grant;
         let family = Family {
+            issuer: Some(self.settings.issuer.clone()),
             mac_key: encode(random::<32>()),
             generation: 0,
             unconfirmed: false,
@@ -124,11 +130,19 @@ impl Signer {
         let handle = Handle::new(DOMAIN, &token.reference);
         for _ in 0..SWAP_TRIES {
             let (record, mut family) = self.family(&token, client_id).await?.ok_or(UNKNOWN)?;
+            if family.known_issuer().is_some_and(|issuer| issuer != self.settings.issuer) {
+                return Err(Error::InvalidGrant("the refresh token is another issuer's"));
+            }
+            family.issuer = Some(self.settings.issuer.clone());
             let refresh_token = family.refresh_token(&token.reference, token.generation + 1);
             let now = clock::now();
             family.recent.retain(|refresh| now < refresh.at + millis(self.settings.refresh_grace));
             if let Some(repeated) = family.recent.iter().find(|refresh| refresh.used == token.generation) {
-                let access = repeated.access.clone();
+                let mut access = repeated.access.clone();
+                if access.token.is_empty() {
+                    let scopes = scopes.unwrap_or(&family.scopes);
+                    access = self.access_token(handle.id, &record, &family, scopes).await?;
+                }
                 if token.generation + 1 == family.generation {
                     self.confirm(handle, &record, family).await;
                 }
@@ -143,17 +157,13 @@ impl Signer {
                 ));
             }
             let scopes = scopes.unwrap_or(&family.scopes);
-            if !scopes.iter().all(|scope| family.scopes.contains(scope)) {
-                return Err(Error::Invalid("scope", "is wider than what was granted".into()));
-            }
             let access = self.access_token(handle.id, &record, &family, scopes).await?;
             (family.generation, family.unconfirmed) = (token.generation + 1, true);
             family
                 .recent
                 .insert(0, Refresh { used: token.generation, at: clock::now(), access: access.clone() });
             family.recent.truncate(MAX_RECENT);
-            let written = record.revised(to_payload(&family));
-            if self.store.replace(handle, &record, written.clone()).await? {
+            if let Some(written) = self.write_refresh(handle, &record, &mut family).await? {
                 self.confirm(handle, &written, family).await;
                 return Ok(Pair { access, refresh_token });
             }
@@ -163,25 +173,32 @@ impl Signer {
 
     /// Ends the family of a refresh or access token. One that is not valid is no error (RFC 7009, 2.2).
     pub async fn revoke(&self, token: &str, client_id: Option<&str>) -> Result<()> {
-        let family = match RefreshToken::parse(token) {
-            Some(token) => self.family(&token, client_id).await?.map(|_| Id::of(DOMAIN, &token.reference)),
-            None => match jwt::verify_among(
-                [((), &self.issuer)].into_iter(),
-                token.as_bytes(),
-                clock::now(),
-                &mut Trace::off(),
-            )
-            .await
+        if let Some(token) = RefreshToken::parse(token) {
+            let record = self.store.get(Handle::new(DOMAIN, &token.reference), FRESH, clock::now()).await?;
+            // A record that does not open on this replica cannot be checked, and is removed by its id.
+            if let Some(record) = record
+                && Family::matching(&record, &token, client_id)?.is_none()
             {
-                Ok(((), verified)) => family_of(&verified),
-                Err(refusal) if refusal.reason.is_unauthenticated() => None,
-                Err(outage) => return Err(Error::NoKey(outage.detail)),
-            },
-        };
-        if let Some(id) = family {
-            self.store.remove(&[id]).await?;
+                return Ok(());
+            }
         }
+        self.store.remove(self.family_named_by(token.as_bytes()).await?.as_slice()).await?;
         Ok(())
+    }
+
+    /// The family that a refresh token or an access token of ours belongs to. An expired access token
+    /// still names its family, because that is often what a client holds when it logs out.
+    pub async fn family_named_by(&self, token: &[u8]) -> Result<Option<Id>> {
+        if let Some(token) = str::from_utf8(token).ok().and_then(RefreshToken::parse) {
+            return Ok(Some(Id::of(DOMAIN, &token.reference)));
+        }
+        let Ok((token, claims)) = Token::parse(token) else { return Ok(None) };
+        let Some(id) = family_of(&claims, token.is_access_token) else { return Ok(None) };
+        match self.issuer.check_signature(&token, &claims, clock::now(), &mut Trace::off()).await {
+            Ok(_) => Ok(Some(id)),
+            Err(refusal) if refusal.reason.is_unauthenticated() => Ok(None),
+            Err(outage) => Err(Error::NoKey(outage.detail)),
+        }
     }
 
     /// What a signature cannot show of a token of ours: that it is an access token, and its family lives.
@@ -192,7 +209,7 @@ impl Signer {
         now: Millis,
         trace: &mut Trace,
     ) -> std::result::Result<(), Rejection> {
-        let id = family_of(verified).ok_or_else(|| {
+        let id = family_of(&verified.claims, verified.is_access_token).ok_or_else(|| {
             trace.refuse(
                 "type",
                 Reason::TokenMalformed,
@@ -204,6 +221,28 @@ impl Signer {
         trace.check("family", lives, Reason::TokenRevoked, || {
             format!("the family {id} {}", if lives { "is live" } else { "has ended" })
         })
+    }
+
+    /// Gives the new record, or `None` if another refresh came first.
+    ///
+    /// A full memory store keeps only the note of the refresh, and a repeat then gets a new access token.
+    async fn write_refresh(
+        &self,
+        handle: Handle<'_>,
+        old: &Record,
+        family: &mut Family,
+    ) -> Result<Option<Record>> {
+        let write = async |family: &Family| {
+            let new = old.revised(to_payload(family));
+            self.store.replace(handle, old, new.clone()).await.map(|is_written| is_written.then_some(new))
+        };
+        match write(family).await {
+            Err(store::Error::Full(_)) if self.store.is_private() => {
+                family.recent.iter_mut().for_each(|refresh| refresh.access = Access::default());
+                Ok(write(family).await?)
+            }
+            outcome => Ok(outcome?),
+        }
     }
 
     /// If this write is lost, the only cost is that a repeat of the token before goes unnoticed.
@@ -224,14 +263,7 @@ impl Signer {
         else {
             return Ok(None);
         };
-        let family: Family = from_payload(&record.payload)?;
-        if hmac::verify(&family.mac_key(), &token.generation.to_be_bytes(), &token.mac).is_err() {
-            return Ok(None);
-        }
-        if family.bound && client_id.is_some_and(|client| record.client_id.as_deref() != Some(client)) {
-            return Err(Error::InvalidGrant("the token was issued to another client"));
-        }
-        Ok(Some((record, family)))
+        Ok(Family::matching(&record, token, client_id)?.map(|family| (record, family)))
     }
 
     /// An RFC 9068 token, which ends no later than its family.
@@ -242,6 +274,9 @@ impl Signer {
         family: &Family,
         scopes: &[String],
     ) -> Result<Access> {
+        if !scopes.iter().all(|scope| family.scopes.contains(scope)) {
+            return Err(Error::Invalid("scope", "is wider than what was granted".into()));
+        }
         let ttl = family.ttl.map_or(self.settings.access_ttl, Duration::from_millis);
         let ring = self.ring.view_covering(ttl).await?;
         let (now, scope) = (clock::now() / 1000, scopes.join(" "));
@@ -290,6 +325,26 @@ impl Pair {
 }
 
 impl Family {
+    /// The family in `record`, if `token` is one of its tokens.
+    fn matching(record: &Record, token: &RefreshToken, client_id: Option<&str>) -> Result<Option<Self>> {
+        let family: Self = from_payload(&record.payload)?;
+        if hmac::verify(&family.mac_key(), &token.generation.to_be_bytes(), &token.mac).is_err() {
+            return Ok(None);
+        }
+        if family.bound && client_id.is_some_and(|client| record.client_id.as_deref() != Some(client)) {
+            return Err(Error::InvalidGrant("the token was issued to another client"));
+        }
+        Ok(Some(family))
+    }
+
+    /// A family that release 0.1.0 refreshed names its issuer only in the access token of that refresh.
+    fn known_issuer(&self) -> Option<String> {
+        self.issuer.clone().or_else(|| {
+            let (_, claims) = Token::parse(self.recent.first()?.access.token.as_bytes()).ok()?;
+            Some(claims.get("iss")?.as_str()?.to_owned())
+        })
+    }
+
     fn mac_key(&self) -> hmac::Key {
         hmac::Key::new(hmac::HMAC_SHA256, self.mac_key.as_bytes())
     }
@@ -312,6 +367,6 @@ impl RefreshToken {
     }
 }
 
-fn family_of(verified: &Verified) -> Option<Id> {
-    Id::parse(verified.claims.get("sid").filter(|_| verified.is_access_token)?.as_str()?)
+fn family_of(claims: &Claims, is_access_token: bool) -> Option<Id> {
+    Id::parse(claims.get("sid").filter(|_| is_access_token)?.as_str()?)
 }

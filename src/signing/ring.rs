@@ -15,7 +15,7 @@ use crate::clock::{self, Millis};
 use crate::config::{NamedKey, Signing, SigningKeys};
 use crate::crypto::{self, Algorithm, PrivateKey, VerifyingKey, jwk};
 use crate::jwt::KeySet;
-use crate::store::{Access, FRESH, Handle, Kind, Record, Store};
+use crate::store::{Access, FRESH, Handle, Id, Kind, Record, Store};
 
 const LISTED_CACHE_TIME: Duration = Duration::from_secs(300);
 /// For a token under a key that another replica has only just made.
@@ -45,6 +45,9 @@ pub struct View {
     verifying: Vec<VerifyingKey>,
     /// Empty for listed keys.
     state: State,
+    /// Rises with each change, so that a ring which a store has restored from its past can be told.
+    /// It is kept as the record's creation time, which replicas of every release leave as they find it.
+    version: Millis,
 }
 
 impl Ring {
@@ -52,7 +55,7 @@ impl Ring {
     pub fn new(settings: &Signing, store: Arc<Store>, access: Access, earlier: Option<&Self>) -> Self {
         let (schedule, view) = match &settings.keys {
             SigningKeys::Listed(keys) => {
-                (None, Some(Arc::new(View::new(keys.clone(), keys.first().cloned(), State::default()))))
+                (None, Some(Arc::new(View::new(keys.clone(), keys.first().cloned(), State::default(), 0))))
             }
             &SigningKeys::Managed { algorithm, rotate_every } => {
                 let view = earlier
@@ -77,6 +80,10 @@ impl Ring {
             read_at,
             key_set,
         }))
+    }
+
+    pub fn record_id() -> Id {
+        handle().id
     }
 
     pub fn key_set(&self) -> Arc<KeySet> {
@@ -166,18 +173,21 @@ impl Ring {
         let mut place_is_taken = false;
         for _ in 0..SWAP_TRIES {
             let read_at = Instant::now();
-            let (stored, before) = self.read(schedule).await?;
+            let (stored, before, known_version) = self.read(schedule).await?;
             let mut state = before.clone();
             edit(&mut state)?;
             state.cover(self.0.access_ttl);
+            let version = if state == before { known_version } else { clock::now().max(known_version + 1) };
             let written = match stored {
-                _ if self.0.access == Access::ReadOnly => return self.adopt(read_at, before),
-                // Sealed anew under the first secret, so that older ones can be dropped.
-                Some(stored) if state == before && !stored.is_sealed_by_older_secret() => {
-                    return self.adopt(read_at, state);
+                _ if self.0.access == Access::ReadOnly => return self.adopt(read_at, before, known_version),
+                // A ring under an older secret is sealed anew, so that that secret can be dropped.
+                Some(stored) if stored.created_at == version && !stored.is_sealed_by_older_secret() => {
+                    return self.adopt(read_at, state, version);
                 }
                 Some(stored) => {
-                    self.0.store.replace(handle(), &stored, stored.revised(to_payload(&state))).await?
+                    let mut revised = stored.revised(to_payload(&state));
+                    revised.created_at = version;
+                    self.0.store.replace(handle(), &stored, revised).await?
                 }
                 // An insert found a record there, and a read finds none.
                 None if place_is_taken => {
@@ -193,36 +203,44 @@ impl Ring {
                         .store
                         .insert(
                             handle(),
-                            Record::new(Kind::KeyRing, &to_payload(&state), clock::now(), Record::NEVER),
+                            Record::new(Kind::KeyRing, &to_payload(&state), version, Record::NEVER),
                         )
                         .await?
                 }
             };
             if written {
-                return self.adopt(Instant::now(), state);
+                return self.adopt(Instant::now(), state, version);
             }
         }
         Err(contended())
     }
 
-    /// If the store has no ring, or has lost it, gives the one to put there.
-    async fn read(&self, schedule: Schedule) -> Result<(Option<Arc<Record>>, State)> {
+    /// Gives the stored record, and the newest ring that is known with its version. That is this replica's
+    /// own if the store has lost the ring or gone back to an older one, in which a retired key may sign.
+    async fn read(&self, schedule: Schedule) -> Result<(Option<Arc<Record>>, State, Millis)> {
+        // Taken first, so that a change which lands during the read does not look like a loss.
+        let seen = self.0.view.load_full();
         let stored = self.0.store.get(handle(), FRESH, clock::now()).await?;
-        let state = match (&stored, self.0.view.load_full()) {
-            (Some(stored), _) => from_payload(&stored.payload)?,
-            (None, Some(view)) => view.state.clone(),
-            (None, None) => State {
-                keys: vec![generate(schedule.algorithm, Role::Active { since: clock::now() }).await?],
-            },
+        let (state, version) = match (&stored, seen) {
+            (Some(stored), Some(seen)) if stored.created_at < seen.version => {
+                tracing::warn!("the store has gone back to an older key ring; putting the newer one back");
+                (seen.state.clone(), seen.version)
+            }
+            (Some(stored), _) => (from_payload(&stored.payload)?, stored.created_at),
+            (None, Some(seen)) => (seen.state.clone(), seen.version),
+            (None, None) => {
+                let first = generate(schedule.algorithm, Role::Active { since: clock::now() }).await?;
+                (State { keys: vec![first] }, clock::now())
+            }
         };
-        Ok((stored, state))
+        Ok((stored, state, version))
     }
 
-    fn adopt(&self, read_at: Instant, state: State) -> Result<Arc<View>> {
+    fn adopt(&self, read_at: Instant, state: State, version: Millis) -> Result<Arc<View>> {
         let mut latest = self.0.read_at.lock();
         let current = self.0.view.load_full();
         let view = match &current {
-            Some(view) if view.state == state => view.clone(),
+            Some(view) if view.state == state && view.version == version => view.clone(),
             _ => {
                 let known = |kid: &str| {
                     current.iter().flat_map(|view| &view.keys).find(|key| key.kid == kid).cloned()
@@ -236,10 +254,10 @@ impl Ring {
                     .active()
                     .and_then(|(active, _)| keys.iter().find(|key| key.kid == active.kid))
                     .cloned();
-                Arc::new(View::new(keys, active, state))
+                Arc::new(View::new(keys, active, state, version))
             }
         };
-        if read_at >= *latest {
+        if read_at >= *latest && current.as_ref().is_none_or(|current| version >= current.version) {
             *latest = read_at;
             if current.is_none_or(|current| current.etag != view.etag || current.active != view.active) {
                 tracing::info!(
@@ -256,7 +274,7 @@ impl Ring {
 }
 
 impl View {
-    fn new(keys: Vec<NamedKey>, active: Option<NamedKey>, state: State) -> Self {
+    fn new(keys: Vec<NamedKey>, active: Option<NamedKey>, state: State, version: Millis) -> Self {
         let mut published: Vec<_> = keys
             .iter()
             .filter_map(|key| jwk::publish(key.key.material(), &key.kid, key.key.algorithm()))
@@ -268,7 +286,11 @@ impl View {
         let verifying = keys.iter().filter_map(|key| {
             VerifyingKey::new(Some(key.kid.clone()), key.key.material().clone(), &[key.key.algorithm()]).ok()
         });
-        Self { active, jwks, etag, verifying: verifying.collect(), keys, state }
+        Self { active, jwks, etag, verifying: verifying.collect(), keys, state, version }
+    }
+
+    pub fn algorithms(&self) -> impl Iterator<Item = Algorithm> {
+        self.keys.iter().map(|key| key.key.algorithm())
     }
 
     pub fn signing_key(&self) -> Result<&NamedKey> {

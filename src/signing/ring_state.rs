@@ -82,17 +82,20 @@ impl State {
 
     /// Whether the schedule wants a new key. A ring whose operator left no key active gets none.
     pub fn wants_key(&self, schedule: Schedule, now: Millis) -> bool {
-        self.next().is_none() && self.rotation_due(schedule).is_some_and(|due| now + schedule.lead() >= due)
+        self.next(schedule).is_none()
+            && self.rotation_due(schedule).is_some_and(|due| now + schedule.lead() >= due)
     }
 
     /// Does what is due by `now`. `spare` becomes the next key, if one is wanted.
     pub fn advance(&mut self, schedule: Schedule, now: Millis, spare: Option<&Key>) {
+        self.undo_mistakes(schedule, now);
         if let Some(spare) = spare.filter(|_| self.wants_key(schedule, now)) {
+            self.keys.retain(|key| key.role != Role::Next);
             self.keys.push(Key { role: Role::Next, created_at: now, ..spare.clone() });
         }
         let due = self.rotation_due(schedule).is_some_and(|due| now >= due);
         if let Some(next) =
-            self.next().filter(|next| due && now >= self.keys[*next].created_at + schedule.lead())
+            self.next(schedule).filter(|next| due && now >= self.keys[*next].created_at + schedule.lead())
         {
             self.activate(next, now);
         }
@@ -150,8 +153,27 @@ impl State {
         Some(if key.algorithm == schedule.algorithm { since + millis(schedule.rotate_every) } else { since })
     }
 
-    fn next(&self) -> Option<usize> {
-        self.keys.iter().position(|key| key.role == Role::Next)
+    /// A next key of another algorithm is for the replicas that want it, during a rollout. It never signs here.
+    fn next(&self, schedule: Schedule) -> Option<usize> {
+        self.keys.iter().position(|key| key.role == Role::Next && key.algorithm == schedule.algorithm)
+    }
+
+    /// Undoes what a replica with a wrong clock, or one that was rolled back, has left in the ring.
+    /// A clock that is ahead by less than the lead only delays a rotation by as much, and is let be.
+    fn undo_mistakes(&mut self, schedule: Schedule, now: Millis) {
+        let is_future = |time: Millis| time > now + schedule.lead();
+        // A replica that still wanted this key would have made it active by now.
+        let is_abandoned = |key: &Key| {
+            key.algorithm != schedule.algorithm && now > key.created_at + schedule.lead() + schedule.margin()
+        };
+        self.keys.retain(|key| key.role != Role::Next || !(is_future(key.created_at) || is_abandoned(key)));
+        for key in &mut self.keys {
+            if let Role::Active { since } | Role::Outgoing { since } = &mut key.role
+                && is_future(*since)
+            {
+                *since = now;
+            }
+        }
     }
 
     fn find(&self, kid: &str) -> Result<usize> {
@@ -204,6 +226,34 @@ mod tests {
         assert_eq!(after(&mut state, 5000), (Some("first"), 2));
         assert_eq!(after(&mut state, 5023), (Some("first"), 2));
         assert_eq!(after(&mut state, 5024), (Some("at 5000"), 2));
+    }
+
+    #[test]
+    fn a_next_key_from_a_wrong_clock_or_of_another_algorithm_is_replaced() {
+        let from_the_future = Key { created_at: 90_000 * HOUR, ..key("odd", Role::Next) };
+        let rolled_back =
+            Key { algorithm: Algorithm::EdDSA, created_at: 690 * HOUR, ..key("odd", Role::Next) };
+        for odd in [from_the_future, rolled_back] {
+            let mut state = State { keys: vec![key("first", Role::Active { since: 0 }), odd] };
+            assert_eq!(after(&mut state, 696), (Some("first"), 2));
+            assert_eq!(after(&mut state, 720), (Some("at 696"), 2));
+            assert!(state.find("odd").is_err());
+        }
+    }
+
+    #[test]
+    fn another_algorithms_key_waits_out_a_rollout_and_no_longer() {
+        let theirs = Key { algorithm: Algorithm::EdDSA, ..key("theirs", Role::Next) };
+        let mut state = State { keys: vec![key("first", Role::Active { since: 0 }), theirs] };
+        assert_eq!(after(&mut state, 24), (Some("first"), 2));
+        assert_eq!(after(&mut state, 25), (Some("first"), 1));
+    }
+
+    #[test]
+    fn a_key_made_active_by_a_wrong_clock_does_not_stop_rotation() {
+        let mut state = State { keys: vec![key("first", Role::Active { since: 90_000 * HOUR })] };
+        assert_eq!(after(&mut state, 0), (Some("first"), 1));
+        assert_eq!(after(&mut state, 696), (Some("first"), 2));
     }
 
     #[test]

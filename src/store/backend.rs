@@ -38,11 +38,23 @@ pub trait Backend: Send + Sync {
     /// Removes the blobs, tells the other replicas if it can, and gives those that were there.
     fn take(&self, ids: Vec<Id>) -> Reply<'_, Vec<(Id, Vec<u8>)>>;
 
-    /// Drops the entries of blobs that were taken.
-    fn unindex(&self, entries: Vec<IndexEntry>) -> Reply<'_, ()>;
+    /// Whether an index entry stays when its blob lapses or is taken, until it is dropped or expires.
+    fn keeps_stale_entries(&self) -> bool {
+        false
+    }
+
+    /// Drops the entries of blobs that are gone. It is called only if the backend keeps them.
+    fn unindex(&self, _entries: Vec<(IndexKey, Position)>) -> Reply<'_, ()> {
+        Box::pin(async { Ok(()) })
+    }
 
     /// The last `limit` positions of an index that come before `before`, newest first.
     fn scan(&self, key: IndexKey, before: Position, limit: usize) -> Reply<'_, Vec<Position>>;
+
+    /// Fails, in words, if the backend lacks something that the other calls need.
+    fn check_requirements(&self) -> Reply<'_, ()> {
+        Box::pin(async { Ok(()) })
+    }
 
     /// A call ran out of time, so the connection that it used may be dead.
     fn timed_out(&self) {}

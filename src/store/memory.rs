@@ -15,6 +15,8 @@ use crate::crypto::{sha256, truncated};
 
 /// How many lapsed records go in one hold of the lock.
 const SWEEP: usize = 1000;
+/// Enough for the note of one refresh, without its token.
+const SMALL_GROWTH: usize = 128;
 
 pub struct Memory {
     tables: Arc<RwLock<Tables>>,
@@ -52,29 +54,38 @@ impl Memory {
         if tables.live(id).is_some() {
             return Ok(false);
         }
-        let fits = |tables: &Tables| tables.used + record.footprint() <= self.capacity;
-        while !fits(&tables) && tables.sweep() {}
-        if !fits(&tables) {
-            super::count_error();
-            return Err(Error::Full("the memory store is full; raise store.max_memory".into()));
+        self.make_room(&mut tables, record.footprint())?;
+        tables.put(id, record);
+        Ok(true)
+    }
+
+    /// A record may grow a little even in a full store, since a live session must stay usable.
+    pub fn replace(&self, id: Id, revision: u64, record: Record) -> Result<bool> {
+        let mut tables = self.tables.write();
+        let Some(stored) = tables.live(id).filter(|stored| stored.revision == revision) else {
+            return Ok(false);
+        };
+        let growth = record.footprint().saturating_sub(stored.footprint());
+        if growth > SMALL_GROWTH {
+            self.make_room(&mut tables, growth)?;
         }
         tables.put(id, record);
         Ok(true)
     }
 
-    /// Goes ahead in a full store too, since a live session must stay usable.
-    pub fn replace(&self, id: Id, revision: u64, record: Record) -> bool {
+    pub fn remove(&self, ids: &[Id]) -> Vec<(Id, Option<Arc<Record>>)> {
         let mut tables = self.tables.write();
-        let unchanged = tables.live(id).is_some_and(|stored| stored.revision == revision);
-        if unchanged {
-            tables.put(id, record);
-        }
-        unchanged
+        ids.iter().filter_map(|id| Some((*id, Some(tables.take(*id)?)))).collect()
     }
 
-    pub fn remove(&self, ids: &[Id]) -> Vec<(Id, Arc<Record>)> {
-        let mut tables = self.tables.write();
-        ids.iter().filter_map(|id| Some((*id, tables.take(*id)?))).collect()
+    fn make_room(&self, tables: &mut Tables, bytes: usize) -> Result<()> {
+        let fits = |tables: &Tables| tables.used + bytes <= self.capacity;
+        while !fits(tables) && tables.sweep() {}
+        if !fits(tables) {
+            super::count_error();
+            return Err(Error::Full("the memory store is full; raise store.max_memory".into()));
+        }
+        Ok(())
     }
 
     pub fn scan(&self, owner: Owner<'_>, before: Position, limit: usize) -> Vec<Position> {

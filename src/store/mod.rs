@@ -15,6 +15,8 @@ mod sqlite;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::try_join_all;
+
 pub use record::{Handle, Id, Kind, Owner, Position, Record};
 
 use crate::clock::{self, Millis};
@@ -101,48 +103,67 @@ impl Store {
     /// Compare-and-swap: writes `new`, a revision of `old`, only if `old` is still what is stored.
     pub async fn replace(&self, handle: Handle<'_>, old: &Record, new: Record) -> Result<bool> {
         match &self.0 {
-            Inner::Memory(memory) => Ok(memory.replace(handle.id, old.revision, new)),
+            Inner::Memory(memory) => memory.replace(handle.id, old.revision, new),
             Inner::Sealed(sealed) => sealed.replace(handle, old.revision, &new).await,
         }
     }
 
-    /// Removes the records, and gives those that were live. Of several callers, one gets each.
-    pub async fn remove(&self, ids: &[Id]) -> Result<Vec<(Id, Kind)>> {
+    /// Removes the records by their ids alone, so also those that do not open on this replica.
+    /// Gives the sessions and families among them that were live. Of several callers, one gets each.
+    pub async fn remove(&self, ids: &[Id]) -> Result<Vec<Id>> {
         let removed = match &self.0 {
             _ if ids.is_empty() => Vec::new(),
             Inner::Memory(memory) => memory.remove(ids),
             Inner::Sealed(sealed) => sealed.remove(ids).await?,
         };
         let now = clock::now();
+        let was_login = |record: &Arc<Record>| record.is_live(now) && record.kind.is_login();
         Ok(removed
-            .iter()
-            .filter(|(_, record)| record.is_live(now))
-            .map(|(id, record)| (*id, record.kind))
+            .into_iter()
+            .filter(|(_, record)| record.as_ref().is_none_or(was_login))
+            .map(|(id, _)| id)
             .collect())
     }
 
-    /// Removes all of one owner's records.
-    pub async fn revoke(&self, owner: Owner<'_>) -> Result<Vec<(Id, Kind)>> {
+    /// Removes all of one owner's records, and gives the sessions and families among them.
+    pub async fn revoke(&self, owner: Owner<'_>) -> Result<Vec<Id>> {
         self.revoke_except(owner, &[]).await
     }
 
-    pub async fn revoke_except(&self, owner: Owner<'_>, spared: &[Id]) -> Result<Vec<(Id, Kind)>> {
-        let (mut removed, mut before) = (Vec::new(), Position::END);
+    /// A batch that fails, as one with a record on a dead shard does, does not spare the batches after it.
+    pub async fn revoke_except(&self, owner: Owner<'_>, spared: &[Id]) -> Result<Vec<Id>> {
+        let (mut ended, mut failure, mut before) = (Vec::new(), None, Position::END);
         loop {
-            let batch = self.scan(owner, before).await?;
-            let Some(last) = batch.last() else { return Ok(removed) };
+            let mut batch = self.scan(owner, before).await?;
+            let Some(last) = batch.last() else { return failure.map_or(Ok(ended), Err) };
             before = *last;
-            removed.extend(
-                self.remove(
-                    &batch
-                        .iter()
-                        .map(|position| position.id)
-                        .filter(|id| !spared.contains(id))
-                        .collect::<Vec<_>>(),
-                )
-                .await?,
-            );
+            batch.retain(|position| !spared.contains(&position.id));
+            match self.remove(&batch.iter().map(|position| position.id).collect::<Vec<_>>()).await {
+                Ok(removed) => {
+                    batch.retain(|position| !removed.contains(&position.id));
+                    self.prune(owner, batch).await;
+                    ended.extend(removed);
+                }
+                Err(error) => failure = Some(error),
+            }
         }
+    }
+
+    /// Ends a subject's oldest records among those that `counts`, until `most` are left.
+    pub async fn cap(&self, subject: &str, most: usize, counts: impl Fn(&Record) -> bool) -> Result<()> {
+        let owner = Owner::Subject(subject);
+        // Most subjects are far below the cap, which the index alone shows.
+        let newest = self.scan(owner, Position::END).await?.len();
+        if newest <= most && newest < BATCH {
+            return Ok(());
+        }
+        let records = self.list(owner, 0, Position::END, usize::MAX).await?;
+        let surplus = records.iter().filter(|(_, record)| counts(record)).skip(most);
+        let ids: Vec<_> = surplus.map(|(position, _)| position.id).collect();
+        for batch in ids.chunks(BATCH) {
+            self.remove(batch).await?;
+        }
+        Ok(())
     }
 
     /// One owner's sessions and families in `since..before`, newest first.
@@ -154,24 +175,47 @@ impl Store {
         limit: usize,
     ) -> Result<Vec<(Position, Arc<Record>)>> {
         let mut found = Vec::new();
-        loop {
-            let batch = self.scan(owner, before).await?;
-            if batch.is_empty() {
-                return Ok(found);
-            }
-            for position in batch {
-                if found.len() == limit || position.created_at < since {
-                    return Ok(found);
+        while found.len() < limit {
+            let mut batch = self.scan(owner, before).await?;
+            batch.retain(|position| position.created_at >= since);
+            let Some(last) = batch.last() else { break };
+            before = *last;
+            let reads =
+                batch.iter().map(|position| self.get(Handle::by_id(position.id), FRESH, clock::now()));
+            let (records, mut missing) = (try_join_all(reads).await?, Vec::new());
+            for (position, record) in batch.into_iter().zip(records) {
+                match record {
+                    Some(record) if record.kind.is_login() => found.push((position, record)),
+                    Some(_) => {}
+                    None => missing.push(position),
                 }
-                before = position;
-                let record = self.get(Handle::by_id(position.id), FRESH, clock::now()).await?;
-                found.extend(record.filter(|record| record.kind.is_login()).map(|record| (position, record)));
             }
+            self.prune(owner, missing).await;
+        }
+        found.truncate(limit);
+        Ok(found)
+    }
+
+    /// Checks that the backend answers, and has all that the gateway needs of it.
+    pub async fn ping(&self) -> Result<()> {
+        self.get(Handle::by_id(Id::of("ping", b"")), FRESH, 0).await?;
+        match &self.0 {
+            Inner::Memory(_) => Ok(()),
+            Inner::Sealed(sealed) => sealed.check_requirements().await,
         }
     }
 
-    pub async fn ping(&self) -> Result<()> {
-        self.get(Handle::by_id(Id::of("ping", b"")), FRESH, 0).await.map(drop)
+    /// Checks that the backend takes writes, with a record that lapses at once.
+    pub async fn check_writable(&self) -> Result<()> {
+        let (reference, now) = (crate::crypto::random::<16>(), clock::now());
+        self.insert(Handle::new("probe", &reference), Record::new(Kind::Link, b"", now, now + 1))
+            .await
+            .map(drop)
+    }
+
+    /// Whether no other process can read the records.
+    pub fn is_private(&self) -> bool {
+        matches!(self.0, Inner::Memory(_))
     }
 
     /// A consistent copy of a SQLite store, in a file with no name. `None` for the other backends.
@@ -179,6 +223,12 @@ impl Store {
         match &self.0 {
             Inner::Memory(_) => Ok(None),
             Inner::Sealed(sealed) => sealed.backup().await,
+        }
+    }
+
+    async fn prune(&self, owner: Owner<'_>, suspects: Vec<Position>) {
+        if let Inner::Sealed(sealed) = &self.0 {
+            sealed.prune(owner, suspects).await;
         }
     }
 

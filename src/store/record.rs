@@ -113,6 +113,8 @@ impl Record {
 
     /// The next revision of this record.
     pub fn revised(&self, payload: Bytes) -> Self {
+        // A payload that was just serialised has spare capacity, which its footprint would not count.
+        let payload = Bytes::copy_from_slice(&payload);
         Self { revision: u64::from_be_bytes(random()), payload, ..self.clone() }
     }
 

@@ -24,6 +24,25 @@ struct Master {
     key: hmac::Key,
 }
 
+/// Why a blob gave no record.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Unopened {
+    Damaged,
+    UnknownSecret,
+    /// A later release wrote it, in a format or as a kind that this one does not know.
+    Newer,
+}
+
+impl std::fmt::Display for Unopened {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(match self {
+            Self::Damaged => "it is damaged or was altered",
+            Self::UnknownSecret => "it was sealed with a secret that is not in store.secrets",
+            Self::Newer => "a newer reftoken wrote it; upgrade this replica",
+        })
+    }
+}
+
 /// How a blob of this revision starts.
 pub fn stamp(revision: u64) -> Vec<u8> {
     [&[VERSION][..], &revision.to_be_bytes()].concat()
@@ -60,19 +79,17 @@ impl Sealer {
     }
 
     /// Without the reference, opens the summary alone and leaves the payload empty.
-    pub fn open(&self, handle: Handle<'_>, mut blob: Vec<u8>) -> Result<Record, &'static str> {
-        const DAMAGED: &str = "it is damaged or was altered";
-        let mut header = blob.get(..HEADER).ok_or(DAMAGED)?;
-        if header.get_u8() != VERSION {
-            return Err("it has an unknown format version: it is damaged, or from a newer reftoken");
+    pub fn open(&self, handle: Handle<'_>, mut blob: Vec<u8>) -> Result<Record, Unopened> {
+        const DAMAGED: Unopened = Unopened::Damaged;
+        match blob.first() {
+            Some(&VERSION) => {}
+            Some(&version) if version > VERSION => return Err(Unopened::Newer),
+            _ => return Err(DAMAGED),
         }
+        let mut header = blob.get(1..HEADER).ok_or(DAMAGED)?;
         let (revision, tag, summary_length) =
             (header.get_u64(), header.get_u32().to_be_bytes(), header.get_u32());
-        let sealed_by = self
-            .0
-            .iter()
-            .position(|master| master.tag == tag)
-            .ok_or("it was sealed with a secret that is not in store.secrets")?;
+        let sealed_by = self.0.iter().position(|master| master.tag == tag).ok_or(Unopened::UnknownSecret)?;
         let master = &self.0[sealed_by];
 
         let (front, payload) = blob.split_at_mut_checked(HEADER + summary_length as usize).ok_or(DAMAGED)?;
@@ -86,7 +103,8 @@ impl Sealer {
         let (header, summary) = front.split_at_mut(HEADER);
         let summary =
             open_part(&master.cipher(&[b"summary\0", &handle.id.0]), header, summary).ok_or(DAMAGED)?;
-        read_summary(summary, revision, Bytes::copy_from_slice(payload), sealed_by).ok_or(DAMAGED)
+        // The summary is authentic, so a gateway wrote whatever cannot be read in it.
+        read_summary(summary, revision, Bytes::copy_from_slice(payload), sealed_by).ok_or(Unopened::Newer)
     }
 
     /// The keys of the indexes that `record` is in.
@@ -181,6 +199,19 @@ mod tests {
 
     fn sealer(secrets: &[u8]) -> Sealer {
         Sealer::new(&secrets.iter().map(|byte| Secret::new([*byte; 32])).collect::<Vec<_>>())
+    }
+
+    #[test]
+    fn an_unknown_kind_or_a_later_version_is_newer_and_not_damaged() {
+        let (sealer, handle) = (sealer(&[1]), Handle::new("test", b"reference"));
+        let record = Record::new(Kind::Session, b"", 1, 2);
+        let mut blob = sealer.seal(handle, &record)[..HEADER].to_vec();
+        let mut summary = summarize(&record);
+        summary[0] = 200;
+        append_sealed(&mut blob, &sealer.0[0].cipher(&[b"summary\0", &handle.id.0]), summary);
+        for blob in [blob, vec![VERSION + 1]] {
+            assert_eq!(sealer.open(Handle::by_id(handle.id), blob).err(), Some(Unopened::Newer));
+        }
     }
 
     proptest! {

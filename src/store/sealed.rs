@@ -3,14 +3,19 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use futures_util::future::try_join_all;
 use metrics::{Histogram, histogram};
 
 use super::backend::{Backend, Blob, IndexEntry, Reply};
 use super::cache::Cache;
-use super::seal::{self, Sealer};
+use super::record::IndexKey;
+use super::seal::{self, Sealer, Unopened};
 use super::{Error, FRESH, Handle, Id, Owner, Position, Record, Result};
 use crate::clock::Millis;
 use crate::config;
+
+/// How many entries of an owner's index each new idle session has checked. Stale ones stay a small share.
+const PRUNED_PER_INSERT: usize = 16;
 
 pub struct Sealed {
     backend: Box<dyn Backend>,
@@ -18,6 +23,8 @@ pub struct Sealed {
     cache: Option<Arc<Cache>>,
     timeout: Duration,
     durations: [Histogram; 5],
+    /// How far the pruning of each long index has come.
+    prune_cursors: moka::sync::Cache<IndexKey, Position>,
 }
 
 #[derive(Clone, Copy)]
@@ -33,7 +40,14 @@ impl Sealed {
     pub fn new(backend: Box<dyn Backend>, cache: Option<Arc<Cache>>, settings: &config::Store) -> Self {
         let durations = ["get", "insert", "replace", "remove", "scan"]
             .map(|name| histogram!("reftoken_store_duration_seconds", "operation" => name));
-        Self { backend, sealer: Sealer::new(&settings.secrets), cache, timeout: settings.timeout, durations }
+        Self {
+            backend,
+            sealer: Sealer::new(&settings.secrets),
+            cache,
+            timeout: settings.timeout,
+            durations,
+            prune_cursors: moka::sync::Cache::new(10_000),
+        }
     }
 
     pub fn cached(&self, handle: Handle<'_>, max_age: Duration, now: Millis) -> Option<Arc<Record>> {
@@ -43,7 +57,14 @@ impl Sealed {
     pub async fn get(&self, handle: Handle<'_>, max_age: Duration) -> Result<Option<Arc<Record>>> {
         let read = async {
             let blob = self.call(Operation::Get, self.backend.get(handle.id)).await?;
-            Ok(blob.and_then(|blob| self.open(handle, blob)))
+            match blob.map(|blob| self.open(handle, blob)).transpose() {
+                // The record may well be live, so this is no proof that the credential is bad.
+                Err(why @ Unopened::Newer) => {
+                    Err(Error::Unavailable(format!("a record does not open: {why}")))
+                }
+                Err(Unopened::Damaged | Unopened::UnknownSecret) => Ok(None),
+                Ok(record) => Ok(record),
+            }
         };
         match self.cache_for(max_age) {
             Some(cache) => cache.load(handle, max_age, read).await,
@@ -53,7 +74,15 @@ impl Sealed {
 
     pub async fn insert(&self, handle: Handle<'_>, record: &Record) -> Result<bool> {
         let entries = self.entries(handle.id, record).collect();
-        self.call(Operation::Insert, self.backend.insert(self.blob(handle, record), entries)).await
+        let inserted =
+            self.call(Operation::Insert, self.backend.insert(self.blob(handle, record), entries)).await?;
+        // An entry lasts as long as its record could. So only records that can lapse early leave stale ones.
+        if inserted && record.lapses_at < record.expires_at && self.backend.keeps_stale_entries() {
+            for key in self.sealer.index_keys(record) {
+                warn_of_stale_entries(self.prune_next_page(key).await);
+            }
+        }
+        Ok(inserted)
     }
 
     pub async fn replace(&self, handle: Handle<'_>, revision: u64, record: &Record) -> Result<bool> {
@@ -62,21 +91,28 @@ impl Sealed {
             .await
     }
 
-    pub async fn remove(&self, ids: &[Id]) -> Result<Vec<(Id, Arc<Record>)>> {
+    /// Gives each id that had a blob, with its record if that opens here.
+    pub async fn remove(&self, ids: &[Id]) -> Result<Vec<(Id, Option<Arc<Record>>)>> {
         let forget = self.forget_after(ids);
         let blobs = self.call(Operation::Remove, self.backend.take(ids.to_vec())).await?;
         drop(forget);
-        let records: Vec<_> = blobs
-            .into_iter()
-            .filter_map(|(id, blob)| Some((id, self.open(Handle::by_id(id), blob)?)))
-            .collect();
-        let entries: Vec<_> = records.iter().flat_map(|(id, record)| self.entries(*id, record)).collect();
-        if !entries.is_empty()
-            && let Err(error) = self.call(Operation::Remove, self.backend.unindex(entries)).await
-        {
-            tracing::warn!(%error, "index entries of removed records stay until they expire");
-        }
+        let open = |(id, blob)| (id, self.open(Handle::by_id(id), blob).ok());
+        let records: Vec<_> = blobs.into_iter().map(open).collect();
+        let opened = records.iter().filter_map(|(id, record)| Some((*id, record.as_ref()?)));
+        let entries = opened.flat_map(|(id, record)| self.entries(id, record));
+        warn_of_stale_entries(self.unindex(entries.map(|entry| (entry.key, entry.position)).collect()).await);
         Ok(records)
+    }
+
+    /// Drops those of an owner's index entries whose records are gone.
+    pub async fn prune(&self, owner: Owner<'_>, suspects: Vec<Position>) {
+        if !suspects.is_empty() && self.backend.keeps_stale_entries() {
+            warn_of_stale_entries(self.unindex_absent(&self.sealer.all_index_keys(owner), suspects).await);
+        }
+    }
+
+    pub async fn check_requirements(&self) -> Result<()> {
+        self.call(Operation::Get, self.backend.check_requirements()).await
     }
 
     pub async fn scan(&self, owner: Owner<'_>, before: Position, limit: usize) -> Result<Vec<Position>> {
@@ -92,6 +128,33 @@ impl Sealed {
 
     pub async fn backup(&self) -> Result<Option<std::fs::File>> {
         self.backend.backup().await
+    }
+
+    /// Walks an index from its newest entry to its oldest, a page at a time, and then starts again.
+    async fn prune_next_page(&self, key: IndexKey) -> Result<()> {
+        let before = self.prune_cursors.remove(&key).unwrap_or(Position::END);
+        let page = self.call(Operation::Scan, self.backend.scan(key, before, PRUNED_PER_INSERT)).await?;
+        if let Some(last) = page.get(PRUNED_PER_INSERT - 1) {
+            self.prune_cursors.insert(key, *last);
+        }
+        self.unindex_absent(&[key], page).await
+    }
+
+    /// Only a record that is seen to be gone loses its entry. Its time alone would not do: another replica
+    /// may have extended it, and a live session with no entry would escape revocation.
+    async fn unindex_absent(&self, keys: &[IndexKey], suspects: Vec<Position>) -> Result<()> {
+        let reads = suspects.iter().map(|suspect| self.call(Operation::Get, self.backend.get(suspect.id)));
+        let blobs = try_join_all(reads).await?;
+        let absent = suspects.into_iter().zip(blobs).filter(|(_, blob)| blob.is_none());
+        self.unindex(absent.flat_map(|(position, _)| keys.iter().map(move |key| (*key, position))).collect())
+            .await
+    }
+
+    async fn unindex(&self, entries: Vec<(IndexKey, Position)>) -> Result<()> {
+        if entries.is_empty() || !self.backend.keeps_stale_entries() {
+            return Ok(());
+        }
+        self.call(Operation::Remove, self.backend.unindex(entries)).await
     }
 
     async fn call<T>(&self, operation: Operation, reply: Reply<'_, T>) -> Result<T> {
@@ -122,12 +185,12 @@ impl Sealed {
         self.cache.as_deref().map(|cache| Forget(cache, ids))
     }
 
-    fn open(&self, handle: Handle<'_>, blob: Vec<u8>) -> Option<Arc<Record>> {
+    fn open(&self, handle: Handle<'_>, blob: Vec<u8>) -> std::result::Result<Arc<Record>, Unopened> {
         let opened = self.sealer.open(handle, blob).inspect_err(|why| {
             super::count_error();
             tracing::error!(id = %handle.id, "a stored record does not open: {why}");
         });
-        opened.ok().map(Arc::new)
+        opened.map(Arc::new)
     }
 
     fn blob(&self, handle: Handle<'_>, record: &Record) -> Blob {
@@ -141,5 +204,11 @@ impl Sealed {
             position,
             expires_at: record.expires_at,
         })
+    }
+}
+
+fn warn_of_stale_entries(outcome: Result<()>) {
+    if let Err(error) = outcome {
+        tracing::warn!(%error, "index entries of ended records stay for now");
     }
 }

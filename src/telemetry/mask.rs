@@ -76,7 +76,10 @@ pub fn body(bytes: &[u8], known: &[impl AsRef<[u8]>]) -> String {
                     .take(NAME_REACH)
                     .take_while(|byte| in_name(byte) || **byte == b':')
                     .count();
-            let name_end = word.end() + after.iter().take(NAME_REACH).take_while(in_name).count();
+            // An element's secret word may be in its namespace prefix, as in `<saml:Assertion>`.
+            let is_element = text.as_bytes()[..name_start].ends_with(b"<");
+            let continues_name = |byte: &&u8| in_name(byte) || (is_element && **byte == b':');
+            let name_end = word.end() + after.iter().take(NAME_REACH).take_while(continues_name).count();
             if let Some(value) = value_of_field(text.as_bytes(), name_start..name_end) {
                 return Some(value);
             }
@@ -166,7 +169,10 @@ fn value_of_field(text: &[u8], name: Range<usize>) -> Option<Range<usize>> {
 fn rest_of_part_head(after_name: &[u8]) -> Option<usize> {
     const LONGEST: usize = 1024;
     let head = after_name.get(..LONGEST).unwrap_or(after_name);
-    memmem::find(head, b"\r\n\r\n").filter(|_| head.starts_with(b"\"")).map(|at| at + 4)
+    // Where a head is too long to search, its rest is masked along with the content.
+    let is_long_head = after_name.len() > LONGEST && matches!(head.get(1), Some(b';' | b'\r'));
+    let end = memmem::find(head, b"\r\n\r\n").map(|at| at + 4).or(is_long_head.then_some(1));
+    end.filter(|_| head.starts_with(b"\""))
 }
 
 /// The length of what follows an element's name, up to its content.
@@ -216,6 +222,11 @@ mod tests {
             r#"{"user":"ann","q":"{\"password\":\"ZZ,ZZ\"}"}"#,
             "user=ann&user%5Bpassword%5D=ZZ+ZZ&n=1",
             "<user>ann</user><wsse:Password Type=\"x\">ZZ</wsse:Password>",
+            "<user>ann</user><saml:Assertion ID=\"a,b\">ZZ</saml:Assertion><session:password>ZZ,ZZ</session:password>",
+            &format!(
+                "ann\r\n--b\r\nContent-Disposition: form-data; name=\"key\"; filename=\"{}\"\r\n\r\nZZ\r\n--b--",
+                "f".repeat(1100)
+            ),
             "ann\r\n--b\r\nContent-Disposition: form-data; name=\"password\"\r\n\r\nZZ\r\nZZ\r\n--b--",
         ] {
             for cap in 0..=sample.len() {

@@ -33,6 +33,7 @@ pub fn start() {
     // An alert on an increase needs the zero before it.
     counter!("reftoken_store_errors_total").increment(0);
     counter!("reftoken_log_lines_dropped_total").increment(0);
+    gauge!("reftoken_store_eviction_enabled").set(0);
     for result in ["success", "failure"] {
         counter!("reftoken_config_reloads_total", "result" => result).increment(0);
     }
@@ -139,6 +140,7 @@ fn describe() {
         "reftoken_store_errors_total",
         "Store operations that failed, and records that did not open."
     );
+    describe_gauge!("reftoken_store_eviction_enabled", "1 if Redis has a maxmemory-policy that evicts keys.");
     describe_gauge!("reftoken_jwks_keys", "Usable keys of an issuer.");
     describe_gauge!(
         "reftoken_jwks_age_seconds",

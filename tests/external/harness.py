@@ -12,12 +12,14 @@ import urllib.request
 from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+from urllib.parse import urlencode
 
 ROOT = Path(__file__).resolve().parents[2]
 BINARY = os.environ.get("REFTOKEN_BIN", str(ROOT / "target/debug/reftoken"))
 PORTS = random.sample(range(12_000, 30_000), 18_000)
 # The `control` section that `Gateway.call` expects.
 CONTROL = {"listen": "127.0.0.1:0", "token": "control-token-for-tests"}
+STORE_SECRET = "AAECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGxwdHh8="
 
 
 def free_port():
@@ -96,12 +98,12 @@ class Process:
 class Gateway(Process):
     """`reftoken serve` with `config`, on free ports unless that names some. Ready once entered."""
 
-    def __init__(self, folder, config):
+    def __init__(self, folder, config, command=(BINARY,)):
         config = {"listen": "127.0.0.1:0", "admin": {"listen": "127.0.0.1:0"}, **config}
         self.file = Path(folder) / "reftoken.yaml"
         self.file.write_text(json.dumps(config))
         self.scheme = "https" if "tls" in config else "http"
-        super().__init__([BINARY, "serve", "--config", self.file], Path(folder) / "gateway.log")
+        super().__init__([*command, "serve", "--config", self.file], Path(folder) / "gateway.log")
 
     def __enter__(self):
         try:
@@ -123,10 +125,46 @@ class Gateway(Process):
         assert status == 200, body
         return json.loads(body)
 
+    def log_in(self, real_token, **headers):
+        """Through an `EchoApp`. Gives the headers that present the session, or None if it was refused."""
+        reference = fetch(self.url, {"Reply-Reftoken-Set": real_token, **headers})[1]["Reftoken-Ref-Token"]
+        return reference and {"Reftoken-Ref-Token": reference}
+
+    def log_out(self, session):
+        return fetch(self.url, {"Reply-Reftoken-Logout": "1", **session})[0]
+
+    def real_token(self, session):
+        status, _, body = fetch(self.url, session)
+        assert status == 200, body
+        return json.loads(body)["headers"].get("reftoken-real-token")
+
+    def refresh(self, pair):
+        form = urlencode({"grant_type": "refresh_token", "refresh_token": pair["refresh_token"]})
+        return json.loads(fetch(f"{self.url}/.reftoken/token", data=form.encode())[2])
+
     def present(self, token):
         """Sends a bearer token. Gives the status, and the app's answer or the refusal."""
         status, _, body = fetch(self.url, {"Authorization": f"Bearer {token}"})
         return status, json.loads(body)
+
+
+class Redis(Process):
+    """A server that keeps nothing on disk. Ready once entered."""
+
+    def __init__(self, folder, program="redis-server"):
+        port = free_port()
+        self.store = {"url": f"redis://127.0.0.1:{port}", "secrets": [STORE_SECRET], "timeout": "10s"}
+        command = [program, "--bind", "127.0.0.1", "--port", str(port), "--save", ""]
+        super().__init__(command, Path(folder) / "redis.log", cwd=folder)
+
+    def __enter__(self):
+        self.line_with("Ready to accept connections")
+        return self
+
+
+def subfolder(parent, name):
+    (parent / name).mkdir()
+    return parent / name
 
 
 class EchoApp(ThreadingHTTPServer):

@@ -3,7 +3,8 @@
 import pytest
 import requests
 from authlib.integrations.requests_client import OAuth2Session, OAuthError
-from authlib.oauth2.rfc8414 import get_well_known_url
+from authlib.oauth2.rfc8414 import AuthorizationServerMetadata, get_well_known_url
+from authlib.oidc.discovery import OpenIDProviderMetadata
 from harness import Gateway, free_port
 from pyjwt_peer import signing
 
@@ -63,3 +64,9 @@ def test_revoking_either_token_ends_both(gateway, metadata, client, kind):
     assert client.get(gateway.url).json()["code"] == "token_revoked"
     with pytest.raises(OAuthError, match="invalid_grant"):
         client.refresh_token()
+
+
+def test_the_discovery_document_is_valid_for_oauth_and_for_openid_connect(metadata):
+    AuthorizationServerMetadata(metadata).validate()
+    OpenIDProviderMetadata(metadata).validate()
+    assert "ES256" in metadata["id_token_signing_alg_values_supported"]

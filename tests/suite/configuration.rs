@@ -213,9 +213,11 @@ async fn a_file_that_would_exhaust_memory_or_time_is_refused() {
             "aliases expand to more than 32 MiB",
         ),
         (format!("a: {}", "[".repeat(1 << 20)), "nested more than 128 deep"),
+        (format!("a: [{}]", "1,".repeat(2_000_000)), "more than 500000 values"),
+        (format!("a:\n{}", "- 1\n".repeat(1_000_000)), "more than 500000 values"),
         ("#".repeat(5 << 20), "larger than 4 MiB"),
     ] {
-        let (code, output) = patiently(setup().check(&config)).await;
+        let (code, output) = patiently(setup().capped_at(200).check(&config)).await;
         assert!(code == 2 && output.contains(expected), "{output:.300}");
     }
 }

@@ -48,9 +48,12 @@ async fn a_removed_key_takes_its_cached_tokens_with_it() {
 async fn cache_control_counts_between_the_cooldown_and_the_refresh() {
     let (key, app) = (Key::new("ES256", "k"), App::start().await);
     for (header, jwks, refetches) in [
-        ("no-store", "cooldown: 50ms", true),
+        ("max-age=1", "cooldown: 50ms", true),
+        ("no-store", "refresh: 50ms", true),
+        ("no-cache", "cooldown: 50ms", false),
+        ("no-cache, no-store, max-age=0, must-revalidate", "cooldown: 50ms", false),
         ("public, max-age=3801600", "refresh: 50ms", true),
-        ("no-store", "cooldown: 5m", false),
+        ("max-age=1", "cooldown: 5m", false),
         ("max-age=300", "cooldown: 50ms", false),
     ] {
         let provider = Provider::start(&key).await;

@@ -12,6 +12,11 @@ use crate::support::*;
 /// In MB, for the unoptimised binary.
 const MEMORY_CAP: u64 = 64;
 
+/// The kernel also counts what is mapped and never touched, such as threads' stacks.
+fn capped(app: &App) -> Setup {
+    app.setup().capped_at(4 * MEMORY_CAP)
+}
+
 /// Sends `count` requests down one connection, and gives the answers.
 async fn flood(gateway: &Gateway, count: usize, headers: impl Fn(usize) -> String) -> String {
     let (reader, mut writer) = TcpStream::connect(&gateway.address).await.unwrap().into_split();
@@ -37,8 +42,8 @@ async fn flood(gateway: &Gateway, count: usize, headers: impl Fn(usize) -> Strin
 async fn a_head_or_token_past_its_limit_is_refused() {
     let (app, key) = (App::start().await, Key::new("ES256", "k"));
     let provider = Provider::start(&key).await;
-    let gateway = app
-        .gateway(&format!("{}\nlimits: {{header_size: 8KiB, token_size: 2KiB}}", provider.config("")))
+    let gateway = capped(&app)
+        .start(&format!("{}\nlimits: {{header_size: 8KiB, token_size: 2KiB}}", provider.config("")))
         .await;
     for http2 in [false, true] {
         let padded = async |size| {
@@ -80,7 +85,7 @@ async fn a_head_or_token_past_its_limit_is_refused() {
 
 #[tokio::test]
 async fn a_path_with_endless_readings_is_refused() {
-    let gateway = App::start().await.gateway("routes: [{path: /, auth: none}]").await;
+    let gateway = capped(&App::start().await).start("routes: [{path: /, auth: none}]").await;
     for path in [format!("/%{}41", "25".repeat(500)), "/%252e%2e\\;a//./%3B".repeat(3000)] {
         assert_eq!(gateway.get(&path).await.outcome(), (400, "ambiguous_path"));
     }
@@ -88,7 +93,7 @@ async fn a_path_with_endless_readings_is_refused() {
 
 #[tokio::test]
 async fn connections_past_the_limit_are_closed_at_once() {
-    let gateway = App::start().await.gateway("limits: {connections: 2}\ntimeouts: {header: 1h}").await;
+    let gateway = capped(&App::start().await).start("limits: {connections: 2}\ntimeouts: {header: 1h}").await;
     let held = (Raw::websocket(&gateway.address, "").await, Raw::send(&gateway.address, "").await);
     assert_eq!(Raw::send(&gateway.address, "").await.rest().await, "");
     assert_eq!(gateway.metric(r#"reftoken_rejections_total{reason="connection_limit"}"#).await, 1.0);
@@ -108,7 +113,7 @@ async fn a_slow_handshake_or_head_times_out() {
         .await;
     Raw::send(&secure.address, "\x16\x03\x01").await.rest().await;
 
-    let gateway = app.gateway(config).await;
+    let gateway = capped(&app).start(config).await;
     for start in ["", "GE", "GET / HTTP/1.1\r\nHost:", "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"] {
         Raw::send(&gateway.address, start).await.rest().await;
     }
@@ -124,7 +129,7 @@ async fn a_slow_handshake_or_head_times_out() {
 
 #[tokio::test]
 async fn a_client_that_idles_or_stops_reading_is_closed() {
-    let gateway = App::start().await.gateway("timeouts: {idle: 300ms, header: 1h}").await;
+    let gateway = capped(&App::start().await).start("timeouts: {idle: 300ms, header: 1h}").await;
     assert!(
         Raw::send(&gateway.address, "GET / HTTP/1.1\r\nHost: a\r\n\r\n")
             .await
@@ -142,7 +147,7 @@ async fn a_client_that_idles_or_stops_reading_is_closed() {
 #[tokio::test]
 async fn one_connection_gets_two_hundred_streams() {
     let app = App::start().await;
-    let gateway = app.h2c().gateway("").await;
+    let gateway = capped(&app.h2c()).start("").await;
     let stream = TokioIo::new(TcpStream::connect(&gateway.address).await.unwrap());
     let (sender, connection) =
         hyper::client::conn::http2::handshake(TokioExecutor::new(), stream).await.unwrap();
@@ -164,7 +169,7 @@ async fn one_connection_gets_two_hundred_streams() {
 
 #[tokio::test]
 async fn running_out_of_descriptors_passes() {
-    let gateway = App::start().await.gateway("timeouts: {header: 1h, upstream_idle: 1h}").await;
+    let gateway = capped(&App::start().await).start("timeouts: {header: 1h, upstream_idle: 1h}").await;
     let mut open = Raw::send(&gateway.address, "HEAD / HTTP/1.1\r\nHost: a\r\n\r\n").await;
     open.until("\r\n\r\n").await;
     prlimit(Some(gateway.pid()), Resource::Nofile, Rlimit { current: Some(48), maximum: Some(48) }).unwrap();
@@ -209,7 +214,7 @@ async fn floods_of_unknown_references_and_kids_leave_nothing_behind() {
 
 #[tokio::test]
 async fn a_blocked_standard_output_costs_lines_and_not_requests() {
-    let gateway = App::start().await.gateway(GUARDED).await;
+    let gateway = capped(&App::start().await).start(GUARDED).await;
     let blocked = gateway.reading.lock().await;
     let answers = flood(&gateway, 4000, |_| format!("User-Agent: {}", "x".repeat(2000))).await;
     assert_eq!(answers.matches("HTTP/1.1 401").count(), 4000);
@@ -224,7 +229,7 @@ async fn a_blocked_standard_output_costs_lines_and_not_requests() {
 
 #[tokio::test]
 async fn a_stalled_upload_is_the_clients_fault_and_a_moving_one_is_no_slow_head() {
-    let gateway = App::start().await.gateway("timeouts: {response: 1s, header: 1s, idle: 1h}").await;
+    let gateway = capped(&App::start().await).start("timeouts: {response: 1s, header: 1s, idle: 1h}").await;
     let head = "POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 21\r\n\r\n";
     assert!(Raw::send(&gateway.address, head).await.rest().await.contains("request_timeout"));
 
@@ -250,8 +255,8 @@ async fn a_stalled_upload_is_the_clients_fault_and_a_moving_one_is_no_slow_head(
 #[tokio::test]
 async fn an_upload_that_the_app_does_not_read_blocks_no_other_stream() {
     let (app, deaf) = (App::start().await, tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap());
-    let gateway = app
-        .gateway(&format!(
+    let gateway = capped(&app)
+        .start(&format!(
             "routes: [{{path: /deaf, auth: none, upstream: 'http://{}'}}, {{auth: none}}]",
             deaf.local_addr().unwrap()
         ))

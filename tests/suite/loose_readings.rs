@@ -20,6 +20,8 @@ async fn an_unverified_token_is_cut_from_every_reading_of_its_place() {
         ("my.jwt=@", None),
         ("my_%6Awt=@", None),
         ("my_jwt[]=@", None),
+        ("my jwt=@", None),
+        ("my_jwt[a b]=@", None),
         ("=my_jwt=@", Some("=")),
         ("\u{2000}my_jwt=@", Some("\u{2000}")),
         ("a=1 b=2 my_jwt=@ c=3", Some("a=1 b=2")),

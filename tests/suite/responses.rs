@@ -62,6 +62,7 @@ async fn unclear_framing_and_endless_heads_are_refused_and_counted() {
     for headers in [
         "Transfer-Encoding: gzip, chunked\r\n",
         "Transfer-Encoding: gzip\r\n",
+        "Transfer-Encoding: chunked, identity\r\n",
         "Content-Length: 2\r\nContent-Length: 3\r\n",
         &"X: 1\r\n".repeat(1001),
     ] {
@@ -73,7 +74,7 @@ async fn unclear_framing_and_endless_heads_are_refused_and_counted() {
         .await;
         assert_eq!(reply.outcome(), (502, "upstream_unavailable"), "{headers:.80}");
     }
-    assert_eq!(gateway.metric(r#"reftoken_rejections_total{reason="upstream_unavailable"}"#).await, 4.0);
+    assert_eq!(gateway.metric(r#"reftoken_rejections_total{reason="upstream_unavailable"}"#).await, 5.0);
 }
 
 #[tokio::test]

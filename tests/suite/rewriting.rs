@@ -80,3 +80,11 @@ async fn a_wrong_value_for_a_relaying_key_names_its_fix() {
         assert!(code == 2 && output.contains(message), "{output}");
     }
 }
+
+#[tokio::test]
+async fn a_grpc_deadline_does_not_excuse_a_stalled_upload_of_known_length() {
+    let gateway = App::start().await.gateway("timeouts: {response: 200ms}").await;
+    let head = "POST / HTTP/1.1\r\nHost: a\r\nContent-Type: application/grpc\r\ngrpc-timeout: 99H\r\nContent-Length: 9";
+    let mut client = Raw::send(&gateway.address, &format!("{head}\r\n\r\nx")).await;
+    assert!(client.until("\r\n\r\n").await.contains("request_timeout"));
+}

@@ -152,3 +152,15 @@ async fn a_burst_waits_for_room_in_a_unix_sockets_backlog() {
     assert!(gateway.reload("timeouts: {connect: 200ms, response: 1s}").await);
     assert!(burst().await.contains(&502), "the wait has no end");
 }
+
+#[tokio::test]
+async fn a_connection_to_an_app_that_never_reads_is_closed_with_the_504() {
+    let (app, gateway) = Scripted::behind_gateway("http", "timeouts: {response: 300ms}").await;
+    let sockets =
+        || std::fs::read_dir(format!("/proc/{}/fd", gateway.pid().as_raw_nonzero())).unwrap().count();
+    let before = sockets();
+    let (reply, _unread) =
+        tokio::join!(gateway.post("/").http2(true).body(vec![0; 32 << 20]).into_future(), app.accept());
+    assert_eq!(reply.outcome(), (504, "upstream_timeout"));
+    eventually("the gateway lets go of it", async || sockets() <= before).await;
+}

@@ -22,6 +22,15 @@ groups:
           summary: "{{ $labels.job }}: the store is full"
           description: Logins get 503. Give the store more room, or shorten the sessions.
 
+      - alert: ReftokenStoreEvicts
+        expr: count by (namespace, job) (reftoken_store_eviction_enabled{job=~".+"} == 1)
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.job }}: Redis evicts keys when it is full"
+          description: That logs users out, and hides sessions from revocation. Set maxmemory-policy to noeviction.
+
       # Old keys with no failed fetch only mean a long jwks.refresh. The issuer `self` fetches nothing.
       - alert: ReftokenKeysStale
         expr: |

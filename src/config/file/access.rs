@@ -180,7 +180,7 @@ pub struct TokenFrom {
 pub struct Jwks {
     /// The longest time between fetches.
     pub refresh: Span,
-    /// The shortest time between fetches for an unknown `kid`, or by the provider's `Cache-Control`.
+    /// The shortest time between fetches for an unknown `kid`, or by the provider's `max-age`.
     pub cooldown: Span,
     /// How long keys stay in use after they were due for a refresh that fails.
     pub max_stale: Span,
@@ -214,6 +214,8 @@ pub struct Exchange {
     pub subject_prefix: Option<String>,
     /// The `client_id` of the new tokens. Default: this entry's name.
     pub client_id: Option<String>,
+    /// How many exchanged families one subject may have. The oldest ends to make room. Default: 100.
+    pub max_per_subject: Option<usize>,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]

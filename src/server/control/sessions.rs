@@ -5,7 +5,8 @@ use serde_json::{Value, json};
 use super::{Failure, Fields};
 use crate::clock::timestamp;
 use crate::gateway::Gateway;
-use crate::store::{FRESH, Handle, Id, Kind, Owner, Position};
+use crate::signing::Ring;
+use crate::store::{Id, Kind, Owner, Position};
 
 const PAGE: usize = 25;
 
@@ -49,8 +50,7 @@ pub async fn revoke(gateway: &Gateway, fields: Fields) -> Result<Value, Failure>
             let id = Id::parse(id)
                 .ok_or_else(|| Failure::invalid("id", "must be the `id` of a listed session"))?;
             // The key ring has an id too.
-            let record = store.get(Handle::by_id(id), FRESH, crate::clock::now()).await?;
-            ("id", store.remove(record.filter(|record| record.kind.is_login()).map(|_| id).as_slice()).await?)
+            ("id", store.remove(Some(id).filter(|id| *id != Ring::record_id()).as_slice()).await?)
         }
         _ => {
             return Err(Failure::invalid(
@@ -59,7 +59,7 @@ pub async fn revoke(gateway: &Gateway, fields: Fields) -> Result<Value, Failure>
             ));
         }
     };
-    let revoked = removed.into_iter().filter(|(_, kind)| kind.is_login()).count();
+    let revoked = removed.len();
     tracing::info!(by, revoked, "sessions revoked");
     Ok(json!({ "revoked": revoked }))
 }

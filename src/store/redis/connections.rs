@@ -7,10 +7,11 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwapOption;
 use bb8_redis::bb8::{self, ManageConnection, Pool, PooledConnection};
-use futures_util::future::try_join_all;
-use redis::{Cmd, ErrorKind, FromRedisValue, RedisError, RedisResult, ServerErrorKind};
+use futures_util::future::join_all;
+use redis::{Cmd, ErrorKind, FromRedisValue, RedisError, RedisResult, ServerErrorKind, Value};
 use tokio::sync::watch;
 
+use super::dial::CONNECT_TIMEOUT;
 use super::servers::{Connection, Servers};
 use crate::store::{Error, Result};
 
@@ -42,14 +43,15 @@ impl Connections {
     pub async fn read<T: FromRedisValue>(&self, command: &Cmd, conclusive: fn(&T) -> bool) -> Result<T> {
         let mut first_try = true;
         loop {
-            let connection = match self.reader.load_full().filter(|reader| self.servers.is_current(reader)) {
-                Some(reader) => reader,
-                None => Box::pin(self.new_reader()).await?,
-            };
+            let connection = self.reader().await?;
             let answer = connection.query(command).await;
             if answer.as_ref().is_ok_and(conclusive) {
                 return answer.map_err(describe);
             }
+            let answer = match answer {
+                Ok(value) => Box::pin(self.servers.check_role(&connection)).await.map(|()| value),
+                failed => failed,
+            };
             if let Some(settled) = Box::pin(self.settle(&connection, answer, &mut first_try)).await {
                 return settled;
             }
@@ -64,10 +66,34 @@ impl Connections {
         let mut first_try = true;
         loop {
             let connection = self.check_out().await?;
-            let answers = try_join_all(commands.iter().map(|command| connection.query(command))).await;
+            // All are sent before any failure counts, so that one dead shard spares the others.
+            let answers = join_all(commands.iter().map(|command| connection.query(command))).await;
+            let answers: RedisResult<Vec<T>> = answers.into_iter().collect();
             if let Some(settled) = self.settle(&connection, answers, &mut first_try).await {
                 return settled;
             }
+        }
+    }
+
+    /// Gives Redis's own answer, which may be a refusal. The outer error means that it gave none.
+    pub async fn ask(&self, command: &Cmd) -> Result<RedisResult<Value>> {
+        let connection = self.reader().await?;
+        match connection.query(command).await {
+            Err(error) if error.is_io_error() => {
+                self.servers.retire(&connection);
+                Err(describe(error))
+            }
+            answer => Ok(answer),
+        }
+    }
+
+    /// Gives up the connections if their server has become a replica that is cut off.
+    pub async fn check_role(&self) {
+        let Some(reader) = self.reader.load_full().filter(|reader| self.servers.is_current(reader)) else {
+            return;
+        };
+        if let Ok(Err(_)) = tokio::time::timeout(CONNECT_TIMEOUT, self.servers.check_role(&reader)).await {
+            self.servers.retire(&reader);
         }
     }
 
@@ -91,6 +117,13 @@ impl Connections {
         };
         self.servers.retire(connection);
         (!std::mem::take(first_try)).then_some(Err(error))
+    }
+
+    async fn reader(&self) -> Result<Arc<Connection>> {
+        match self.reader.load_full().filter(|reader| self.servers.is_current(reader)) {
+            Some(reader) => Ok(reader),
+            None => Box::pin(self.new_reader()).await,
+        }
     }
 
     async fn new_reader(&self) -> Result<Arc<Connection>> {

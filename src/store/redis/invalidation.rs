@@ -15,10 +15,6 @@ use crate::store::cache::Cache;
 /// How often the link is tried, and so the longest that a lost one waits to be made again.
 const TICK: Duration = Duration::from_millis(500);
 
-pub fn message(ids: &[Id]) -> Vec<u8> {
-    ids.iter().flat_map(|id| id.0).collect()
-}
-
 pub async fn listen_forever(servers: Arc<Servers>, channel: String, cache: Arc<Cache>) {
     let mut reported = false;
     loop {

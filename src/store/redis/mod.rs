@@ -3,6 +3,7 @@
 mod cluster;
 mod connections;
 mod dial;
+mod health;
 mod invalidation;
 mod sentinel;
 mod servers;
@@ -43,6 +44,19 @@ for _, key in ipairs(KEYS) do
 end
 return 1";
 
+/// Removes the record, and announces ARGV[2] on the channel ARGV[1]. Gives the record, and whether the
+/// announcement went out. In a Cluster any node can announce, so no other shard has to be up.
+/// Redis 6.0 has no GETDEL, and an ACL may allow that and not DEL.
+const TAKE: &str = "
+local record = redis.pcall('GETDEL', KEYS[1])
+if type(record) == 'table' then
+  local refusal = record.err
+  record = redis.call('GET', KEYS[1])
+  local deleted = redis.pcall('DEL', KEYS[1])
+  if type(deleted) == 'table' then return redis.error_reply(deleted.err .. '; with GETDEL: ' .. refusal) end
+end
+return {record, type(redis.pcall('PUBLISH', ARGV[1], ARGV[2])) == 'number' and 1 or 0}";
+
 const UNINDEX: &str = "return redis.call('ZREM', KEYS[1], ARGV[1]) + redis.call('ZREM', KEYS[2], ARGV[1])";
 
 /// Index entries outlast their records by this much, so that a replica whose clock is ahead
@@ -50,7 +64,7 @@ const UNINDEX: &str = "return redis.call('ZREM', KEYS[1], ARGV[1]) + redis.call(
 const SKEW: clock::Millis = 60_000;
 
 pub struct Redis {
-    connections: Connections,
+    connections: Arc<Connections>,
     prefix: String,
     _tasks: Vec<AbortOnDropHandle<()>>,
 }
@@ -63,12 +77,14 @@ impl Redis {
     ) -> Result<Self, String> {
         let servers =
             Arc::new(Servers::new(settings, timeout).map_err(|error| format!("store.url: {error}"))?);
-        let mut tasks = vec![tokio::spawn(servers.clone().follow())];
+        let connections = Arc::new(Connections::new(servers.clone()));
+        let mut tasks =
+            vec![tokio::spawn(servers.clone().follow()), tokio::spawn(health::watch(connections.clone()))];
         tasks.extend(cache.map(|cache| {
             tokio::spawn(invalidation::listen_forever(servers.clone(), channel(&settings.prefix), cache))
         }));
         let tasks = tasks.into_iter().map(AbortOnDropHandle::new).collect();
-        Ok(Self { connections: Connections::new(servers), prefix: settings.prefix.clone(), _tasks: tasks })
+        Ok(Self { connections, prefix: settings.prefix.clone(), _tasks: tasks })
     }
 
     fn on_record(&self, mut command: Cmd, id: Id) -> Cmd {
@@ -83,9 +99,15 @@ impl Redis {
         ["i", "e"].map(|set| format!("{}:{set}:{{{}}}", self.prefix, hex::encode(key)))
     }
 
-    fn on_index(&self, source: &str, entry: &IndexEntry) -> Cmd {
+    fn on_index(&self, source: &str, key: IndexKey, position: Position) -> Cmd {
         let mut command = script(source, 2);
-        command.arg(&self.index_keys(entry.key)).arg(entry.position.to_bytes());
+        command.arg(&self.index_keys(key)).arg(position.to_bytes());
+        command
+    }
+
+    fn removal(&self, id: Id) -> Cmd {
+        let mut command = self.on_record(script(TAKE, 1), id);
+        command.arg(channel(&self.prefix)).arg(&id.0[..]);
         command
     }
 
@@ -113,7 +135,7 @@ impl Backend for Redis {
             let inserted = self.write(b"", blob).await?;
             let now = clock::now();
             let additions = entries.iter().filter(|_| inserted).map(|entry| {
-                let mut command = self.on_index(INDEX, entry);
+                let mut command = self.on_index(INDEX, entry.key, entry.position);
                 let until = entry.expires_at.saturating_add(SKEW);
                 command.arg(until).arg(now).arg(until.saturating_sub(now).max(1));
                 command
@@ -129,19 +151,24 @@ impl Backend for Redis {
 
     fn take(&self, ids: Vec<Id>) -> Reply<'_, Vec<(Id, Vec<u8>)>> {
         Box::pin(async move {
-            let removals: Vec<_> = ids.iter().map(|id| self.on_record(cmd("GETDEL"), *id)).collect();
-            let blobs: Vec<Option<Vec<u8>>> = self.connections.write(&removals).await?;
-            let mut announcement = cmd("PUBLISH");
-            announcement.arg(channel(&self.prefix)).arg(invalidation::message(&ids));
-            if let Err(error) = self.connections.write::<()>(&[announcement]).await {
-                tracing::warn!(%error, "other replicas were not told of a logout, and will notice within store.cache_ttl");
+            let removals: Vec<_> = ids.iter().map(|id| self.removal(*id)).collect();
+            let answers: Vec<(Option<Vec<u8>>, bool)> = self.connections.write(&removals).await?;
+            if answers.iter().any(|(_, was_announced)| !was_announced) {
+                tracing::warn!(
+                    "Redis refuses PUBLISH, so other replicas notice a logout only within store.cache_ttl"
+                );
             }
-            Ok(ids.into_iter().zip(blobs).filter_map(|(id, blob)| Some((id, blob?))).collect())
+            Ok(ids.into_iter().zip(answers).filter_map(|(id, (blob, _))| Some((id, blob?))).collect())
         })
     }
 
-    fn unindex(&self, entries: Vec<IndexEntry>) -> Reply<'_, ()> {
-        let removals: Vec<_> = entries.iter().map(|entry| self.on_index(UNINDEX, entry)).collect();
+    fn keeps_stale_entries(&self) -> bool {
+        true
+    }
+
+    fn unindex(&self, entries: Vec<(IndexKey, Position)>) -> Reply<'_, ()> {
+        let removals: Vec<_> =
+            entries.into_iter().map(|(key, position)| self.on_index(UNINDEX, key, position)).collect();
         Box::pin(async move { self.connections.write::<()>(&removals).await.map(drop) })
     }
 
@@ -158,6 +185,27 @@ impl Backend for Redis {
             let members: Vec<Vec<u8>> = self.connections.read(&range, |_| false).await?;
             Ok(members.iter().filter_map(|member| Position::from_bytes(member)).collect())
         })
+    }
+
+    /// Tries each command in a form that changes nothing.
+    fn check_requirements(&self) -> Reply<'_, ()> {
+        let (id, [index, _]) = (Id::of("probe", b""), self.index_keys(IndexKey::default()));
+        let on_record =
+            |name: &'static str, rest: &[&str]| (name, self.on_record(cmd(name), id).arg(rest).clone());
+        let on_index = |name: &'static str, rest: &[&str]| (name, cmd(name).arg(&index).arg(rest).clone());
+        let probes = vec![
+            ("EVAL", self.on_record(script("return 1", 1), id)),
+            on_record("GETRANGE", &["0", "0"]),
+            on_record("SET", &["", "XX"]),
+            ("GETDEL or DEL", self.removal(id)),
+            on_index("ZADD", &["XX", "0", ""]),
+            on_index("ZREM", &[""]),
+            on_index("ZRANGEBYSCORE", &["0", "0"]),
+            on_index("ZREVRANGEBYLEX", &["+", "-"]),
+            on_index("PTTL", &[]),
+            on_index("PEXPIRE", &["1"]),
+        ];
+        Box::pin(health::check_commands(&self.connections, probes))
     }
 
     fn timed_out(&self) {

@@ -1,7 +1,7 @@
 //! How to reach the right server in each topology, and when a connection to it is no longer trusted.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -30,6 +30,8 @@ pub struct Servers {
     generation: AtomicU64,
     connected_at: Mutex<Instant>,
     next_seed: AtomicUsize,
+    /// Set once the server has refused to say whether it is a primary.
+    hides_role: AtomicBool,
 }
 
 enum Kind {
@@ -81,6 +83,7 @@ impl Servers {
             generation: AtomicU64::new(0),
             connected_at,
             next_seed: AtomicUsize::new(0),
+            hides_role: AtomicBool::new(false),
         })
     }
 
@@ -95,15 +98,41 @@ impl Servers {
         // Read only now: requests that timed out while it was being made say nothing against it.
         let connection = Connection { link, generation: self.generation.load(Relaxed) };
         *self.connected_at.lock() = Instant::now();
-        // Sentinels can lag, and a replica may lack sessions. An ACL may deny ROLE; writes then tell.
-        if matches!(self.kind, Kind::Sentinel(_))
-            && let Ok(role) =
-                within(CONNECT_TIMEOUT, connection.query::<Vec<Value>>(&redis::cmd("ROLE"))).await
-            && role.first() != Some(&Value::BulkString(b"master".to_vec()))
-        {
-            return Err((ErrorKind::Io, "the server that the Sentinels name is not a primary").into());
-        }
+        within(CONNECT_TIMEOUT, self.verify_role(&connection)).await?;
         Ok(connection)
+    }
+
+    /// Fails if a standalone server has become a replica that is cut off from its primary. Such a server
+    /// answers reads as if nothing were wrong: ended sessions live on in it, and new ones never arrive.
+    pub async fn check_role(&self, connection: &Connection) -> RedisResult<()> {
+        match self.kind {
+            Kind::Standalone => self.verify_role(connection).await,
+            Kind::Sentinel(_) | Kind::Cluster(_) => Ok(()),
+        }
+    }
+
+    async fn verify_role(&self, connection: &Connection) -> RedisResult<()> {
+        if matches!(self.kind, Kind::Cluster(_)) || self.hides_role.load(Relaxed) {
+            return Ok(());
+        }
+        let role: Vec<Value> = match connection.query(&redis::cmd("ROLE")).await {
+            Ok(role) => role,
+            Err(error) if error.is_io_error() => return Err(error),
+            // A managed service or an ACL may deny ROLE. A write then still tells a replica by its refusal.
+            Err(error) => {
+                self.hides_role.store(matches!(error.code(), Some("ERR" | "NOPERM")), Relaxed);
+                return Ok(());
+            }
+        };
+        let says = |at: usize, word: &str| role.get(at) == Some(&Value::BulkString(word.into()));
+        let why = match self.kind {
+            _ if says(0, "master") => return Ok(()),
+            // Sentinels can lag behind a failover.
+            Kind::Sentinel(_) => "the server that the Sentinels name is not a primary",
+            _ if says(3, "connected") => return Ok(()),
+            _ => "the server is a replica that has lost its primary; point store.url at the primary",
+        };
+        Err((ErrorKind::Io, why).into())
     }
 
     /// A connection for hearing announcements, and the server that it leads to.

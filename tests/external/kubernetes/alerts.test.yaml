@@ -28,6 +28,17 @@ tests:
         exp_samples:
           - {labels: '{alertname="ReftokenStoreFull", job="full"}', value: 1}
 
+  - name: a Redis that evicts fires
+    interval: 1m
+    input_series:
+      - {series: 'reftoken_store_eviction_enabled{job="lru"}', values: 1x20}
+      - {series: 'reftoken_store_eviction_enabled{job="fine"}', values: 0x20}
+    promql_expr_test:
+      - expr: *fired
+        eval_time: 20m
+        exp_samples:
+          - {labels: '{alertname="ReftokenStoreEvicts", job="lru"}', value: 1}
+
   - name: keys are stale after an hour of failures, but not when local, removed or seldom refreshed
     interval: 1m
     input_series:

@@ -1,4 +1,4 @@
-"""The real clients. Each takes steps against a URL, and gives a result for each: a dict, or None for a failure."""
+"""The real clients. Each takes steps against a URL, and gives for each a dict, or None for a failure."""
 
 import hashlib
 import http.client

@@ -18,6 +18,7 @@ pub struct Setup {
     upstream: String,
     folder: Arc<TempDir>,
     environment: Vec<(String, String)>,
+    memory_cap: Option<u64>,
 }
 
 pub struct Gateway {
@@ -33,7 +34,12 @@ pub struct Gateway {
 
 impl Setup {
     pub fn new(upstream: &str) -> Self {
-        Self { upstream: upstream.into(), folder: Arc::new(TempDir::new().unwrap()), environment: Vec::new() }
+        Self {
+            upstream: upstream.into(),
+            folder: Arc::new(TempDir::new().unwrap()),
+            environment: Vec::new(),
+            memory_cap: None,
+        }
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -50,6 +56,11 @@ impl Setup {
     pub fn env(mut self, name: &str, value: &str) -> Self {
         self.environment.push((name.into(), value.into()));
         self
+    }
+
+    /// Has the kernel refuse the process more than this many MB of writable memory, touched or not.
+    pub fn capped_at(self, megabytes: u64) -> Self {
+        Self { memory_cap: Some(megabytes), ..self }
     }
 
     /// Writes `config.yaml`: `config`, and the listeners and upstream unless it has its own.
@@ -136,7 +147,11 @@ impl Setup {
     }
 
     fn command(&self, arguments: &[&str]) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_reftoken"));
+        let binary = env!("CARGO_BIN_EXE_reftoken");
+        let mut command = Command::new(if self.memory_cap.is_some() { "sh" } else { binary });
+        if let Some(megabytes) = self.memory_cap {
+            command.args(["-c", &format!("ulimit -d {} && exec \"$0\" \"$@\"", megabytes * 1000), binary]);
+        }
         command
             .args(arguments)
             .current_dir(self.folder.path())

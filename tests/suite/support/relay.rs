@@ -1,4 +1,4 @@
-//! A TCP relay in front of Redis that can hold back chosen replies, or lead somewhere else.
+//! A TCP relay in front of Redis that can be slow, cut off, hold back chosen replies, or lead somewhere else.
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
@@ -13,6 +13,10 @@ pub enum Flow {
     Open,
     /// Each new connection waits for a while.
     SlowStart,
+    /// Each command waits for a while.
+    Slow,
+    /// Connections are closed at their next command or reply.
+    Cut,
     /// A command that contains this text reaches Redis, but from then on its connection gets no reply.
     HoldAfter(&'static str),
 }
@@ -78,6 +82,11 @@ async fn relay(client: TcpStream, state: Arc<State>) -> std::io::Result<()> {
             {
                 marked.store(true, Relaxed);
             }
+            match flow() {
+                Flow::Slow => pause(90).await,
+                Flow::Cut => break,
+                _ => {}
+            }
             to_server.write_all(&bytes[..count]).await?;
         }
         Ok(())
@@ -90,6 +99,9 @@ async fn relay(client: TcpStream, state: Arc<State>) -> std::io::Result<()> {
                 pause(5).await;
             }
             marked.store(false, Relaxed);
+            if flow() == Flow::Cut {
+                break;
+            }
             to_client.write_all(&bytes[..count]).await?;
         }
         Ok(())

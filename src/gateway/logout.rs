@@ -1,0 +1,194 @@
+//! Carrying out the logout that an app's response asks for.
+//!
+//! It works from the credentials that the request presented, so it holds on routes that never read them.
+//! It runs in a task of its own, so a client who hangs up cannot leave it half done.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use http::{HeaderMap, HeaderName, Response};
+use indexmap::IndexSet;
+
+use super::Gateway;
+use super::credentials::Presented;
+use crate::config::{Accepted, LOGOUT_HEADER, Route, SUBJECT_HEADER};
+use crate::proxy::Inbound;
+use crate::rejection::{Reason, Rejection};
+use crate::store::{CACHED, Handle, Id, Owner};
+use crate::telemetry::log::Throttle;
+use crate::{clock, text};
+
+/// How long the app's answer to a write is still awaited after its client has left, and for how many at once.
+const HANG_UP_WAIT: Duration = Duration::from_secs(5);
+const MAX_AWAITED: usize = 1024;
+
+/// What a response asks to end.
+pub struct Logout {
+    /// The rules whose presented sessions end, each with whether their subjects' other sessions do too.
+    rules: Vec<(usize, bool)>,
+    ends_own_tokens: bool,
+    everywhere: bool,
+    /// The subjects that the app named beside `all`.
+    subjects: IndexSet<String>,
+}
+
+type Answer = Result<Response<Inbound>, Rejection>;
+
+/// The app's answer to a write. If this is dropped first, the answer is still awaited for its logout:
+/// the app may have changed a password, and be asking to end the other sessions.
+pub struct AwaitedAnswer {
+    answer: Option<BoxFuture<'static, Answer>>,
+    gateway: Arc<Gateway>,
+    route: usize,
+    presented: Presented,
+}
+
+impl Logout {
+    pub fn asked_in(headers: &HeaderMap, gateway: &Gateway, route: &Route) -> Option<Self> {
+        let says_all = |name: &HeaderName| {
+            headers.get_all(name).iter().any(|value| value.as_bytes().eq_ignore_ascii_case(b"all"))
+        };
+        let subject_in = |name: &HeaderName| {
+            let named = headers.get_all(name).iter().rfind(|value| !value.is_empty());
+            named.map(|value| text::of_header(value.as_bytes()).into_owned())
+        };
+        // The gateway's own tokens have no rule, so the default headers act on them.
+        let by_default_header = gateway.signer.is_some() && headers.contains_key(LOGOUT_HEADER);
+        let everywhere = by_default_header && says_all(&LOGOUT_HEADER);
+        let subjects = everywhere.then(|| subject_in(&SUBJECT_HEADER)).flatten().into_iter().collect();
+        let mut logout = Self { rules: Vec::new(), ends_own_tokens: by_default_header, everywhere, subjects };
+
+        let rules = &gateway.config.sessions;
+        for (at, rule) in
+            rules.iter().enumerate().filter(|(_, rule)| headers.contains_key(&rule.logout_header))
+        {
+            let everywhere = says_all(&rule.logout_header);
+            logout.rules.push((at, everywhere));
+            // Dropping a cart logs nobody out. Ending the rule that identifies the user does.
+            logout.ends_own_tokens |=
+                everywhere || rules.len() == 1 || route.accept.contains(&Accepted::Session(at));
+            logout.everywhere |= everywhere;
+            logout.subjects.extend(everywhere.then(|| subject_in(&rule.subject_header)).flatten());
+        }
+        (logout.ends_own_tokens || !logout.rules.is_empty()).then_some(logout)
+    }
+
+    /// Completes once the store has confirmed it.
+    pub async fn carry_out(self, gateway: &Arc<Gateway>, presented: &Presented) -> Result<(), Rejection> {
+        let (shared, presented) = (gateway.clone(), presented.clone());
+        let task = gateway.background.spawn(async move { self.end_all(&shared, &presented).await });
+        task.await.unwrap_or_else(|_| Err(Reason::Internal.because("the logout panicked")))
+    }
+
+    async fn end_all(mut self, gateway: &Gateway, presented: &Presented) -> Result<(), Rejection> {
+        let (store, now) = (&gateway.store, clock::now());
+        // Each id comes with its rule, if it is a session's, and with whether its subject's others end too.
+        let mut named: Vec<(Id, Option<usize>, bool)> = Vec::new();
+        for &(rule, everywhere) in &self.rules {
+            let ids =
+                presented.references(rule).map(|reference| gateway.sessions[rule].id(reference.token()));
+            named.extend(ids.map(|id| (id, Some(rule), everywhere)));
+        }
+        if let Some(signer) = gateway.signer.as_ref().filter(|_| self.ends_own_tokens) {
+            for credential in presented.all() {
+                named.extend(
+                    signer.family_named_by(credential.token()).await?.map(|id| (id, None, self.everywhere)),
+                );
+            }
+        }
+        for (id, ..) in named.iter().filter(|(.., everywhere)| *everywhere) {
+            let record = store.get(Handle::by_id(*id), CACHED, now).await?;
+            self.subjects.extend(record.and_then(|record| record.subject.as_deref().map(str::to_owned)));
+        }
+        self.warn_if_nobody_is_known(named.is_empty(), presented);
+
+        // The subjects go first. After a failure, the credential that names them is still there for a second try.
+        let ids: Vec<_> = named.iter().map(|(id, ..)| *id).collect();
+        for subject in &self.subjects {
+            store.revoke_except(Owner::Subject(subject), &ids).await?;
+        }
+        let removed = store.remove(&ids).await?;
+        for rule in named.iter().filter(|(id, ..)| removed.contains(id)).filter_map(|(_, rule, _)| *rule) {
+            gateway.sessions[rule].logged_out.increment(1);
+        }
+        Ok(())
+    }
+
+    fn warn_if_nobody_is_known(&self, names_nothing: bool, presented: &Presented) {
+        static THROTTLES: [Throttle; 3] = [const { Throttle::new() }; 3];
+        if let Some(repeated) = presented.repeated {
+            if THROTTLES[0].allows() {
+                tracing::warn!(
+                    "a logout may have missed a credential, because the request has too many {repeated}"
+                );
+            }
+        } else if self.everywhere && self.subjects.is_empty() {
+            if THROTTLES[1].allows() {
+                tracing::warn!(
+                    "`Reftoken-Logout: all` ended no other session, because no subject is known; put `sub` in the real \
+                     token or set Reftoken-Subject at login, or name the user in Reftoken-Subject beside the logout"
+                );
+            }
+        } else if names_nothing && self.subjects.is_empty() && THROTTLES[2].allows() {
+            tracing::warn!(
+                "a logout ended nothing, because the request had no session and no token of the gateway's own; \
+                 check that the cookie's path covers the logout, and end another issuer's token at that issuer"
+            );
+        }
+    }
+}
+
+impl AwaitedAnswer {
+    pub fn new(
+        answer: BoxFuture<'static, Answer>,
+        gateway: Arc<Gateway>,
+        route: usize,
+        presented: Presented,
+    ) -> Self {
+        Self { answer: Some(answer), gateway, route, presented }
+    }
+}
+
+impl Future for AwaitedAnswer {
+    type Output = Answer;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Answer> {
+        let answer =
+            ready!(self.answer.as_mut().expect("it is not polled after it has completed").as_mut().poll(cx));
+        self.answer = None;
+        Poll::Ready(answer)
+    }
+}
+
+impl Drop for AwaitedAnswer {
+    fn drop(&mut self) {
+        static THROTTLE: Throttle = Throttle::new();
+        let (Some(answer), Ok(runtime)) = (self.answer.take(), tokio::runtime::Handle::try_current()) else {
+            return;
+        };
+        if self.gateway.background.len() >= MAX_AWAITED {
+            if THROTTLE.allows() {
+                tracing::warn!(
+                    "too many clients have hung up at once; a logout in an answer to one of them is lost"
+                );
+            }
+            return;
+        }
+        let (gateway, route, presented) =
+            (self.gateway.clone(), self.route, std::mem::take(&mut self.presented));
+        let finish = async move {
+            let Ok(Ok(response)) = tokio::time::timeout(HANG_UP_WAIT, answer).await else { return };
+            let logout = Logout::asked_in(response.headers(), &gateway, &gateway.config.routes.routes[route]);
+            drop(response);
+            if let Some(logout) = logout
+                && let Err(rejection) = logout.end_all(&gateway, &presented).await
+            {
+                tracing::error!(error = rejection.detail, "a logout failed, and its client had already left");
+            }
+        };
+        self.gateway.background.spawn_on(finish, &runtime);
+    }
+}
