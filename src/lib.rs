@@ -8,14 +8,16 @@
 #![doc(hidden)]
 
 pub mod cache;
-pub mod capped;
 pub mod cli;
 pub mod clock;
 pub mod config;
 pub mod crypto;
+pub mod decision;
+pub mod endpoints;
 pub mod gateway;
 pub mod jwt;
 pub mod names;
+pub mod provider;
 pub mod proxy;
 pub mod rejection;
 pub mod routing;

@@ -1,4 +1,4 @@
-//! Header, cookie and claim names: each must be valid, and have one job.
+//! Header, cookie and claim names: each must be valid, and have one purpose.
 
 use http::HeaderName;
 use http::header::AUTHORIZATION;
@@ -9,7 +9,7 @@ use crate::names;
 
 /// What a configured header does.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Job {
+pub enum Purpose {
     RealToken,
     Reference,
     Jwt,
@@ -22,12 +22,12 @@ pub enum Job {
 
 /// The names that are taken, with the key that took each.
 #[derive(Default)]
-pub struct Claimed {
-    headers: Vec<(HeaderName, Job, String)>,
-    cookies: Vec<(String, Job, String)>,
+pub struct NamesInUse {
+    headers: Vec<(HeaderName, Purpose, String)>,
+    cookies: Vec<(String, Purpose, String)>,
 }
 
-impl Job {
+impl Purpose {
     fn can_share(self, other: Self, name: &HeaderName) -> bool {
         match (self, other) {
             // Several rules can follow one logout, and several issuers read one header.
@@ -45,8 +45,8 @@ impl Checker {
         &mut self,
         path: &str,
         text: &str,
-        job: Job,
-        claimed: &mut Claimed,
+        purpose: Purpose,
+        in_use: &mut NamesInUse,
     ) -> Option<HeaderName> {
         let name = HeaderName::try_from(text)
             .map_err(|_| format!("`{text}` is not a header name; use letters, digits and `-`"));
@@ -65,7 +65,7 @@ impl Checker {
         ];
         let reserved = names::is_hop_by_hop(name.as_str())
             || of_http.iter().any(|other| names::alike(text, other))
-            || (names::alike(text, "authorization") && !matches!(job, Job::RealToken | Job::Reference | Job::Jwt))
+            || (names::alike(text, "authorization") && !matches!(purpose, Purpose::RealToken | Purpose::Reference | Purpose::Jwt))
             // Apps made for oauth2-proxy expect claims in headers such as X-Forwarded-User.
             || ["forwarded", "x-forwarded-for", "x-forwarded-host", "x-forwarded-proto", "x-request-id"].iter().any(|other| names::alike(text, other));
         self.ensure(
@@ -73,32 +73,31 @@ impl Checker {
             path,
             format!("`{text}` already has a job in HTTP or in reftoken; choose another name"),
         );
-        let clash = claimed.headers.iter().find(|(other, other_job, _)| {
-            names::alike(text, other.as_str()) && !(name == other && job.can_share(*other_job, &name))
+        let clash = in_use.headers.iter().find(|(other, other_purpose, _)| {
+            names::alike(text, other.as_str()) && !(name == other && purpose.can_share(*other_purpose, &name))
         });
         if let Some((_, _, owner)) = clash {
             self.problems.add(path, format!("`{text}` is already used by {owner}; give each its own name"));
         }
-        claimed.headers.push((name.clone(), job, path.to_owned()));
+        in_use.headers.push((name.clone(), purpose, path.to_owned()));
         Some(name)
     }
 
-    pub(super) fn cookie_name(&mut self, path: &str, name: &str, job: Job, claimed: &mut Claimed) {
+    pub(super) fn cookie_name(&mut self, path: &str, name: &str, purpose: Purpose, in_use: &mut NamesInUse) {
         // Cookie names and header names are both HTTP tokens.
         self.ensure(
             HeaderName::try_from(name).is_ok(),
             path,
             format!("`{name}` is not a cookie name; use letters, digits, `-` and `_`"),
         );
-        let clash = claimed
-            .cookies
-            .iter()
-            .find(|(other, other_job, _)| other == name && (job, *other_job) != (Job::Jwt, Job::Jwt));
+        let clash = in_use.cookies.iter().find(|(other, other_purpose, _)| {
+            other == name && (purpose, *other_purpose) != (Purpose::Jwt, Purpose::Jwt)
+        });
         if let Some((_, _, owner)) = clash {
             self.problems
                 .add(path, format!("the cookie `{name}` is already used by {owner}; give each its own name"));
         }
-        claimed.cookies.push((name.to_owned(), job, path.to_owned()));
+        in_use.cookies.push((name.to_owned(), purpose, path.to_owned()));
     }
 
     pub(super) fn claim(&mut self, path: &str, claim: &str) {
@@ -115,12 +114,12 @@ impl Checker {
     pub(super) fn claim_headers(
         &mut self,
         entries: &IndexMap<String, String>,
-        claimed: &mut Claimed,
+        in_use: &mut NamesInUse,
     ) -> Vec<(HeaderName, String)> {
         let headers = entries.iter().filter_map(|(name, claim)| {
             let path = format!("claim_headers.{name}");
             self.claim(&path, claim);
-            Some((self.header(&path, name, Job::Claim, claimed)?, claim.clone()))
+            Some((self.header(&path, name, Purpose::Claim, in_use)?, claim.clone()))
         });
         headers.collect()
     }

@@ -7,7 +7,7 @@ use http::header::AUTHORIZATION;
 use indexmap::IndexMap;
 use url::{Host, Url};
 
-use super::headers::{Claimed, Job};
+use super::headers::{NamesInUse, Purpose};
 use super::{Checker, OWN_ISSUER, file};
 use crate::crypto::trust::Authority;
 use crate::crypto::{Algorithm, Material, VerifyingKey, jwk};
@@ -24,13 +24,13 @@ pub struct Issuer {
 /// What a token must satisfy besides its signature.
 #[derive(Clone)]
 pub struct TokenRules {
-    /// Empty: any.
+    /// The accepted values of `iss`. When there are none, any value is accepted.
     pub issuers: Vec<String>,
-    /// `None`: any.
+    /// `None` accepts any audience.
     pub audiences: Option<Vec<String>>,
     pub audience_claim: String,
     pub algorithms: Vec<Algorithm>,
-    /// For `nbf` and `iat`.
+    /// The clock skew that is allowed for `nbf` and `iat`.
     pub leeway: Duration,
     pub expiry_leeway: Duration,
     pub max_age: Option<Duration>,
@@ -40,11 +40,11 @@ pub struct TokenRules {
 #[derive(Clone)]
 pub enum KeySource {
     Local { keys: Vec<VerifyingKey>, skipped: Vec<String> },
-    Remote(Box<Provider>),
+    Remote(Box<RemoteKeys>),
 }
 
 #[derive(Clone, PartialEq)]
-pub struct Provider {
+pub struct RemoteKeys {
     /// The key set, or with `discovered_for` the discovery document.
     pub url: Url,
     /// The issuers of which the discovery document must name one.
@@ -72,7 +72,7 @@ pub struct Exchange {
     pub max_per_subject: usize,
 }
 
-impl Provider {
+impl RemoteKeys {
     /// Parses a URL that keys may be fetched from.
     pub fn parse_url(text: &str, insecure_http: bool) -> Result<Url, String> {
         let url = Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
@@ -115,7 +115,7 @@ impl Checker {
         &mut self,
         file: &file::File,
         rules: &IndexMap<String, file::SessionRule>,
-        claimed: &mut Claimed,
+        in_use: &mut NamesInUse,
     ) -> Vec<Issuer> {
         let mut unnamed = 0;
         let issuers = file.issuers.iter().filter_map(|(name, issuer)| {
@@ -138,7 +138,7 @@ impl Checker {
                 "needs `signing`; add that section",
             );
             let rules = self.token_rules(&path, issuer);
-            let token_from = self.token_sources(&path, issuer, claimed);
+            let token_from = self.token_sources(&path, issuer, in_use);
             let exchange = issuer.exchange.as_ref().and_then(|exchange| self.exchange(&path, name, exchange));
             Some(Issuer {
                 name: name.clone(),
@@ -244,7 +244,7 @@ impl Checker {
         }
     }
 
-    fn provider(&mut self, path: &str, issuer: &file::Issuer) -> Option<Provider> {
+    fn provider(&mut self, path: &str, issuer: &file::Issuer) -> Option<RemoteKeys> {
         let at = |key: &str| format!("{path}.{key}");
         let jwks = &issuer.jwks;
         let (refresh, cooldown) = (
@@ -265,8 +265,8 @@ impl Checker {
                 ("issuer", discovery_url(base), Some(issuer.issuer.clone()))
             }
         };
-        let url = self.problems.take(&at(key), Provider::parse_url(&url, jwks.insecure_http))?;
-        Some(Provider {
+        let url = self.problems.take(&at(key), RemoteKeys::parse_url(&url, jwks.insecure_http))?;
+        Some(RemoteKeys {
             url,
             discovered_for,
             refresh,
@@ -281,7 +281,7 @@ impl Checker {
         &mut self,
         path: &str,
         issuer: &file::Issuer,
-        claimed: &mut Claimed,
+        in_use: &mut NamesInUse,
     ) -> Vec<TokenSource> {
         let Some(places) = &issuer.token_from else { return vec![TokenSource::Header(AUTHORIZATION)] };
         self.ensure(
@@ -293,10 +293,10 @@ impl Checker {
             let path = format!("{path}.token_from[{at}]");
             match (&place.header, &place.cookie, &place.query) {
                 (Some(name), None, None) => {
-                    self.header(&path, name, Job::Jwt, claimed).map(TokenSource::Header)
+                    self.header(&path, name, Purpose::Jwt, in_use).map(TokenSource::Header)
                 }
                 (None, Some(name), None) => {
-                    self.cookie_name(&path, name, Job::Jwt, claimed);
+                    self.cookie_name(&path, name, Purpose::Jwt, in_use);
                     Some(TokenSource::Cookie(name.clone()))
                 }
                 (None, None, Some(name)) if !name.is_empty() => Some(TokenSource::Query(name.clone())),

@@ -2,6 +2,10 @@
 //!
 //! `document` parses, `interpolate` expands, `reader` fills the types of `file`, and one module
 //! per section checks them and loads what they name. Nothing here opens a connection.
+//!
+//! A section has two types where checking changes it. The one in `file` has every key optional, so that one
+//! run can report all mistakes. The one here has parsed addresses, loaded keys and filled-in defaults.
+//! Sections that need neither, such as `Timeouts`, have one type.
 
 mod document;
 pub mod file;
@@ -27,10 +31,10 @@ use indexmap::IndexMap;
 use ipnet::IpNet;
 
 pub use file::{Auth, Format, Forward, Level, Limits, Log, Timeouts};
-pub use issuers::{Exchange, Issuer, KeySource, Provider, TokenRules, TokenSource};
+pub use issuers::{Exchange, Issuer, KeySource, RemoteKeys, TokenRules, TokenSource};
 pub use network::{Admin, Control, Endpoint, Transport};
 pub use problems::Problems;
-pub use routes::{Accepted, Route, Routes};
+pub use routes::{Route, Routes};
 pub use sessions::{LOGOUT_HEADER, SUBJECT_HEADER, SessionRule};
 pub use signing::{NamedKey, OWN_ISSUER, Signing, SigningKeys};
 pub use sources::Sources;
@@ -164,13 +168,13 @@ impl Checker {
         self.bounds(&file);
         let store = self.store(&file.store);
 
-        let mut claimed = headers::Claimed::default();
+        let mut in_use = headers::NamesInUse::default();
         let only_user = IndexMap::from([("user".to_owned(), file::SessionRule::default())]);
         let rules = file.sessions.as_ref().unwrap_or(&only_user);
         let sessions: Vec<_> =
-            rules.iter().filter_map(|(name, rule)| self.session_rule(name, rule, &mut claimed)).collect();
-        let issuers = self.issuers(&file, rules, &mut claimed);
-        let claim_headers = self.claim_headers(&file.claim_headers, &mut claimed);
+            rules.iter().filter_map(|(name, rule)| self.session_rule(name, rule, &mut in_use)).collect();
+        let issuers = self.issuers(&file, rules, &mut in_use);
+        let claim_headers = self.claim_headers(&file.claim_headers, &mut in_use);
         let signing = file.signing.as_ref().and_then(|signing| self.signing(signing, &issuers));
         let routes = self.routes(&file, rules);
 
@@ -207,9 +211,9 @@ impl Checker {
 
     fn bounds(&mut self, file: &file::File) {
         let Timeouts { header, idle, connect, response, .. } = file.timeouts;
-        for (key, span) in [("header", header), ("idle", idle), ("connect", connect), ("response", response)]
+        for (key, time) in [("header", header), ("idle", idle), ("connect", connect), ("response", response)]
         {
-            self.positive(&format!("timeouts.{key}"), span);
+            self.positive(&format!("timeouts.{key}"), time);
         }
         self.within("workers", file.workers.unwrap_or(1), 1, 1024);
         self.within("limits.header_size", file.limits.header_size.0, 1 << 10, 16 << 20);
@@ -229,15 +233,15 @@ impl Checker {
         self.problems.take(path, value.ok_or_else(|| format!("is missing; set it to {what}")))
     }
 
-    fn positive(&mut self, path: &str, span: file::Span) -> std::time::Duration {
-        self.ensure(span.0.as_millis() > 0, path, "is zero; give a longer time");
-        span.0
+    fn positive(&mut self, path: &str, time: file::TimeSpan) -> std::time::Duration {
+        self.ensure(time.0.as_millis() > 0, path, "is zero; give a longer time");
+        time.0
     }
 
     /// A lifetime that tokens and cookies state in whole seconds.
-    fn lifetime(&mut self, path: &str, span: file::Span) -> std::time::Duration {
-        self.ensure(span.0.as_secs() > 0, path, "is under a second; give 1s or more");
-        span.0
+    fn lifetime(&mut self, path: &str, time: file::TimeSpan) -> std::time::Duration {
+        self.ensure(time.0.as_secs() > 0, path, "is under a second; give 1s or more");
+        time.0
     }
 
     fn within(&mut self, path: &str, value: usize, least: usize, most: usize) {

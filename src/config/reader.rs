@@ -1,4 +1,4 @@
-//! The YAML tree to the file types, reporting every fault by its key path.
+//! Converts the YAML tree to the types of `file`, and reports every fault by its key path.
 //!
 //! serde stops at its first error, so a faulty value is recorded, left out, and the tree read again.
 //! Scalars convert where nothing is lost: `"8"`, `8.0` and `8e+00` are all 8.
@@ -106,7 +106,7 @@ impl<'a, 'p> Reader<'a, 'p> {
                         .borrow_mut()
                         .unreadable(&reader.path, format!("unknown key; {}", suggest(key, fields)));
                 }
-                // What a template leaves of an unset variable. Read as absent, `path:` would open a whole site.
+                // A template leaves an empty value for an unset variable. Read as absent, `path:` would open a whole site.
                 Some(_) if *node == Node::Null => self
                     .problems
                     .borrow_mut()
@@ -214,7 +214,7 @@ impl<'de> de::Deserializer<'de> for Reader<'_, '_> {
     }
 }
 
-/// What is left of a mapping or a list, last first.
+/// The entries of a mapping or a list that are still to be read, in reverse order.
 struct Entries<'a, 'p>(Vec<(&'a str, Reader<'a, 'p>)>);
 
 impl<'de> de::SeqAccess<'de> for Entries<'_, '_> {

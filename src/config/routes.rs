@@ -10,29 +10,28 @@ use serde_json::Value;
 
 use super::{Auth, Checker, Endpoint, Forward, OWN_ISSUER, Signing, file};
 use crate::names::is_host_and_port;
-use crate::routing::{Pattern, Table, Target};
+use crate::routing::{Pattern, Router, Table, Target};
 use crate::text::suggest;
 
 /// What browsers percent-encode in a path.
 const ESCAPED_IN_PATHS: &AsciiSet =
     &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`').add(b'{').add(b'}');
 
-pub struct Routes {
-    pub table: Table,
-    /// In the table's order, and last the one for requests that match none.
-    pub routes: Vec<Route>,
-}
+pub type Routes = Router<Route>;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Route {
     pub name: String,
+    /// Where the file has it, like `routes[2]`. The route for unmatched requests has no key.
+    pub key: Option<String>,
     pub upstream: Option<Endpoint>,
     pub host_header: Option<HeaderValue>,
     /// With `strip_prefix`, the route's path as clients send it.
     pub stripped_prefix: Option<HeaderValue>,
     pub timeout: Option<Duration>,
     pub auth: Auth,
-    pub accept: Vec<Accepted>,
+    /// The names of the session rules and issuers that can identify a caller, in the order that they are tried.
+    pub accept: Vec<String>,
     pub scopes: Vec<String>,
     pub claims: Vec<(String, Vec<Value>)>,
     /// Printable ASCII, in which `{target}` has yet to be replaced.
@@ -41,24 +40,33 @@ pub struct Route {
     pub forward: Forward,
 }
 
-/// A position among the session rules, or among the issuers, after which comes `self`.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Accepted {
-    Session(usize),
-    Issuer(usize),
+impl Routes {
+    /// The route that a browser meets when `route` redirects it within this site.
+    pub(super) fn redirect_target(&self, route: &Route, host: Option<&str>) -> Option<&Route> {
+        let target = route.redirect.as_ref()?.split(['?', '#']).next();
+        let path = target.filter(|path| path.starts_with('/') && !path.starts_with("//"))?;
+        self.find(Target { host: host.unwrap_or_default(), method: "GET", preflight: None, path }).ok()
+    }
 }
 
-/// All that `accept` can name, in its default order.
-type Known<'a> = IndexMap<&'a str, Accepted>;
+/// The names that a route's `accept` can hold.
+struct Acceptable<'a> {
+    all: Vec<&'a str>,
+    by_default: Vec<String>,
+    has_several_rules: bool,
+}
 
-impl Routes {
-    /// The position of the route that a browser meets when the route at `at` redirects it within this site.
-    pub(super) fn redirect_target(&self, at: usize, host: Option<&str>) -> Option<usize> {
-        let target = self.routes[at].redirect.as_ref()?.split(['?', '#']).next();
-        let path = target.filter(|path| path.starts_with('/') && !path.starts_with("//"))?;
-        let found =
-            self.table.find(Target { host: host.unwrap_or_default(), method: "GET", preflight: None, path });
-        Some(found.ok()?.unwrap_or(self.routes.len() - 1))
+impl<'a> Acceptable<'a> {
+    fn of(file: &'a file::File, rules: &'a IndexMap<String, file::SessionRule>) -> Self {
+        let own = file.signing.as_ref().map(|_| OWN_ISSUER);
+        let issuers = file.issuers.keys().map(String::as_str).chain(own);
+        // With several rules, none counts by default: a shopping cart must not pass for a login.
+        let only_rule = rules.keys().filter(|_| rules.len() == 1).cloned();
+        Self {
+            by_default: issuers.clone().map(str::to_owned).chain(only_rule).collect(),
+            all: issuers.chain(rules.keys().map(String::as_str)).collect(),
+            has_several_rules: rules.len() > 1,
+        }
     }
 }
 
@@ -68,61 +76,44 @@ impl Checker {
         file: &file::File,
         rules: &IndexMap<String, file::SessionRule>,
     ) -> Routes {
-        let issuers =
-            file.issuers.keys().map(String::as_str).chain(file.signing.as_ref().map(|_| OWN_ISSUER));
-        let mut known: Known = issuers.enumerate().map(|(at, name)| (name, Accepted::Issuer(at))).collect();
-        let mut usual: Vec<_> = known.values().copied().collect();
-        known.extend(rules.keys().enumerate().map(|(at, name)| (name.as_str(), Accepted::Session(at))));
-        // Of several rules none counts by default: a cart must not pass for a login.
-        usual.extend((rules.len() == 1).then_some(Accepted::Session(0)));
-
-        let (mut patterns, mut routes) = (Vec::new(), Vec::new());
+        let acceptable = Acceptable::of(file, rules);
+        let (mut patterns, mut listed) = (Vec::new(), Vec::new());
         for (at, route) in file.routes.iter().enumerate() {
             let path = format!("routes[{at}]");
-            let undecided = route.accept.is_none() && route.auth != Auth::None && rules.len() > 1;
+            let lacks_signing = route.forward == Forward::Signed && file.signing.is_none();
             self.ensure(
-                !undecided,
-                &format!("{path}.accept"),
-                "is missing, and there are several session rules; list those that identify a user here",
+                !lacks_signing,
+                &format!("{path}.forward"),
+                "`signed` needs `signing`; add that section",
             );
-            let unsigned = route.forward == Forward::Signed && file.signing.is_none();
-            self.ensure(!unsigned, &format!("{path}.forward"), "`signed` needs `signing`; add that section");
-            let accept = route
-                .accept
-                .as_ref()
-                .map_or_else(|| usual.clone(), |names| self.accept(&path, names, &known));
-            let closed =
-                route.auth == Auth::Required && route.accept.as_ref().map_or(known.is_empty(), Vec::is_empty);
-            self.ensure(
-                !closed,
-                &format!("{path}.accept"),
-                "is empty, so no request could pass; name a session rule or an issuer, or set `auth`",
-            );
+            let accept = self.accept(&format!("{path}.accept"), route, &acceptable);
             patterns.push(self.pattern(&path, route));
-            routes.push(self.route(&path, route, accept));
+            listed.push(self.route(&path, route, accept));
         }
-        let table = Table::new(patterns);
+        let is_open = file.routes.is_empty() && file.issuers.is_empty();
+        let auth = if is_open { Auth::Optional } else { Auth::Required };
+        let fallback =
+            Route { name: "default".into(), auth, accept: acceptable.by_default, ..Route::default() };
+        let routes = Routes { table: Table::new(patterns), listed, fallback };
+        self.dead_ends(file, &routes);
+        routes
+    }
+
+    /// Reports routes that no request can reach, and redirects that lead back to their own route.
+    fn dead_ends(&mut self, file: &file::File, routes: &Routes) {
         // A route with a fault is not what its author meant, and would be blamed for hiding others.
-        if !self.problems.has_any_under("routes") {
-            for at in 0..routes.len() {
-                if let Some(why) = table.unreachable(at) {
-                    self.problems.add(&format!("routes[{at}]"), format!("can never match: {why}"));
-                }
+        let is_as_meant = !self.problems.has_any_under("routes");
+        for (at, (route, written)) in routes.listed.iter().zip(&file.routes).enumerate() {
+            if is_as_meant && let Some(why) = routes.table.unreachable(at) {
+                self.problems.add(&format!("routes[{at}]"), format!("can never match: {why}"));
             }
-        }
-        let open = file.routes.is_empty() && file.issuers.is_empty();
-        let auth = if open { Auth::Optional } else { Auth::Required };
-        routes.push(Route { name: "default".into(), auth, accept: usual, ..Route::default() });
-        let routes = Routes { table, routes };
-        for at in (0..file.routes.len())
-            .filter(|at| routes.redirect_target(*at, file.routes[*at].host.as_deref()) == Some(*at))
-        {
-            self.problems.add(
+            let target = routes.redirect_target(route, written.host.as_deref());
+            self.ensure(
+                target.is_none_or(|target| target.key != route.key),
                 &format!("routes[{at}].redirect"),
                 "leads back to this route; put a route for it first, with `auth: optional`",
             );
         }
-        routes
     }
 
     pub(super) fn scopes(&mut self, path: &str, scopes: &[String]) -> Vec<String> {
@@ -132,12 +123,27 @@ impl Checker {
         })
     }
 
-    fn accept(&mut self, path: &str, names: &[String], known: &Known) -> Vec<Accepted> {
-        self.each(&format!("{path}.accept"), names, |name| {
-            let candidates: Vec<_> = known.keys().copied().collect();
-            known.get(name).copied().ok_or_else(|| {
-                format!("`{name}` is not a session rule or an issuer; {}", suggest(name, &candidates))
-            })
+    fn accept(&mut self, path: &str, route: &file::Route, acceptable: &Acceptable) -> Vec<String> {
+        self.ensure(
+            route.accept.is_some() || route.auth == Auth::None || !acceptable.has_several_rules,
+            path,
+            "is missing, and there are several session rules; list those that identify a user here",
+        );
+        let accepts_nothing = route.accept.as_ref().map_or(acceptable.all.is_empty(), Vec::is_empty);
+        self.ensure(
+            route.auth != Auth::Required || !accepts_nothing,
+            path,
+            "is empty, so no request could pass; name a session rule or an issuer, or set `auth`",
+        );
+        let Some(names) = &route.accept else { return acceptable.by_default.clone() };
+        self.each(path, names, |name| {
+            if !acceptable.all.contains(&name) {
+                return Err(format!(
+                    "`{name}` is not a session rule or an issuer; {}",
+                    suggest(name, &acceptable.all)
+                ));
+            }
+            Ok(name.to_owned())
         })
     }
 
@@ -175,7 +181,7 @@ impl Checker {
         Pattern { path: path.to_owned(), exact: route.exact, host, methods, preflight: route.allow_preflight }
     }
 
-    fn route(&mut self, path: &str, route: &file::Route, accept: Vec<Accepted>) -> Route {
+    fn route(&mut self, path: &str, route: &file::Route, accept: Vec<String>) -> Route {
         let at = |key: &str| format!("{path}.{key}");
         let file::Require { scopes, claims } = &route.require;
         for (key, given, applies) in [
@@ -207,6 +213,7 @@ impl Checker {
             .and_then(|target| self.problems.take(&at("redirect"), redirect(target)));
         Route {
             name: route.name.as_ref().or(route.path.as_ref()).map_or("/", String::as_str).to_owned(),
+            key: Some(path.to_owned()),
             upstream: route.upstream.as_deref().and_then(|url| self.endpoint(&at("upstream"), url)),
             host_header: route
                 .host_header

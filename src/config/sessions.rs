@@ -7,7 +7,7 @@ use http::HeaderName;
 
 use super::Checker;
 use super::file::{self, SameSite};
-use super::headers::{Claimed, Job};
+use super::headers::{NamesInUse, Purpose};
 
 /// The default names, which also act on the gateway's own tokens.
 pub const LOGOUT_HEADER: HeaderName = HeaderName::from_static("reftoken-logout");
@@ -17,9 +17,9 @@ pub const SUBJECT_HEADER: HeaderName = HeaderName::from_static("reftoken-subject
 pub struct SessionRule {
     pub name: String,
     pub real_header: HeaderName,
-    pub header: Option<Carrier<HeaderName>>,
+    pub header: Option<ReferencePlace<HeaderName>>,
     /// The cookie with its attributes and no value.
-    pub cookie: Option<Carrier<Cookie<'static>>>,
+    pub cookie: Option<ReferencePlace<Cookie<'static>>>,
     pub ttl: Duration,
     pub max_ttl: Duration,
     pub idle_timeout: Option<Duration>,
@@ -31,7 +31,7 @@ pub struct SessionRule {
 
 /// Where the client holds a reference, and the header with which the app asks for one.
 #[derive(Clone)]
-pub struct Carrier<T> {
+pub struct ReferencePlace<T> {
     pub place: T,
     pub set_by: HeaderName,
 }
@@ -45,7 +45,7 @@ impl SessionRule {
         (self.token_length * 4).div_ceil(3)
     }
 
-    /// The headers in which the app gives orders.
+    /// The response headers with which the app logs users in and out.
     pub fn control_headers(&self) -> impl Iterator<Item = &HeaderName> {
         let logins = [
             self.header.as_ref().map(|header| &header.set_by),
@@ -60,7 +60,7 @@ impl Checker {
         &mut self,
         name: &str,
         rule: &file::SessionRule,
-        claimed: &mut Claimed,
+        in_use: &mut NamesInUse,
     ) -> Option<SessionRule> {
         let path = format!("sessions.{name}");
         let at = |key: &str| format!("{path}.{key}");
@@ -84,23 +84,24 @@ impl Checker {
             .map_or(file::SessionRule::DEFAULT_TTL.0.min(max_ttl), |ttl| self.lifetime(&at("ttl"), ttl));
         self.ensure(ttl <= max_ttl, &at("ttl"), "is longer than max_ttl; lower it, or raise max_ttl");
 
-        let real_header = self.header(&at("real_header"), &rule.real_header, Job::RealToken, claimed);
+        let real_header = self.header(&at("real_header"), &rule.real_header, Purpose::RealToken, in_use);
         let header = rule.header.0.as_ref().and_then(|header| {
-            let place = self.header(&at("header.name"), &header.name, Job::Reference, claimed);
-            let set_by = self.header(&at("header.set_by"), &header.set_by, Job::Login, claimed);
-            Some(Carrier { place: place?, set_by: set_by? })
+            let place = self.header(&at("header.name"), &header.name, Purpose::Reference, in_use);
+            let set_by = self.header(&at("header.set_by"), &header.set_by, Purpose::Login, in_use);
+            Some(ReferencePlace { place: place?, set_by: set_by? })
         });
         let cookie = rule.cookie.0.as_ref().and_then(|cookie| {
-            self.cookie_name(&at("cookie.name"), &cookie.name, Job::Reference, claimed);
+            self.cookie_name(&at("cookie.name"), &cookie.name, Purpose::Reference, in_use);
             let place = self.cookie(&at("cookie"), cookie);
-            Some(Carrier {
+            Some(ReferencePlace {
                 place,
-                set_by: self.header(&at("cookie.set_by"), &cookie.set_by, Job::Login, claimed)?,
+                set_by: self.header(&at("cookie.set_by"), &cookie.set_by, Purpose::Login, in_use)?,
             })
         });
-        let ttl_header = self.header(&at("ttl_header"), &rule.ttl_header, Job::Lifetime, claimed);
-        let logout_header = self.header(&at("logout_header"), &rule.logout_header, Job::Logout, claimed);
-        let subject_header = self.header(&at("subject_header"), &rule.subject_header, Job::Subject, claimed);
+        let ttl_header = self.header(&at("ttl_header"), &rule.ttl_header, Purpose::Lifetime, in_use);
+        let logout_header = self.header(&at("logout_header"), &rule.logout_header, Purpose::Logout, in_use);
+        let subject_header =
+            self.header(&at("subject_header"), &rule.subject_header, Purpose::Subject, in_use);
         Some(SessionRule {
             name: name.to_owned(),
             real_header: real_header?,
@@ -117,7 +118,7 @@ impl Checker {
     }
 
     /// Refuses what browsers would drop without a word.
-    fn cookie(&mut self, path: &str, cookie: &file::CookieCarrier) -> Cookie<'static> {
+    fn cookie(&mut self, path: &str, cookie: &file::SessionCookie) -> Cookie<'static> {
         let at = |key: &str| format!("{path}.{key}");
         let plain =
             |text: &str| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_graphic() && byte != b';');

@@ -69,7 +69,7 @@ impl Checker {
                 "signing.issuer",
                 "is not a URL without a query; write it like https://orders.example",
             );
-            // Such an entry would accept revoked tokens, and those that are only meant for the app.
+            // An entry of `issuers` for our own issuer would accept revoked tokens, and those that are only meant for the app.
             let listed = issuers.iter().any(|other| other.rules.issuers.contains(issuer));
             self.ensure(
                 !listed,

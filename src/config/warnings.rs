@@ -1,6 +1,6 @@
 //! Configurations that load, but probably do not do what their author meant.
 
-use super::{Auth, Checker, Config, Issuer, KeySource, Location, Provider, TokenSource, file};
+use super::{Auth, Checker, Config, Issuer, KeySource, Location, RemoteKeys, TokenSource, file};
 
 impl Checker {
     pub(super) fn look_for_mistakes(&mut self, file: &file::File, config: &Config) {
@@ -21,11 +21,10 @@ impl Checker {
 
     /// A request that matches no route needs a credential, and so does the login page unless a route opens it.
     fn locked_login(&mut self, file: &file::File, config: &Config) {
-        let routes = &config.routes.routes;
+        let routes = &config.routes;
         let mut has_warned = false;
-        for (at, route) in file.routes.iter().enumerate() {
-            let target =
-                config.routes.redirect_target(at, route.host.as_deref()).map(|target| &routes[target]);
+        for (at, (route, written)) in routes.listed.iter().zip(&file.routes).enumerate() {
+            let target = routes.redirect_target(route, written.host.as_deref());
             if target.is_some_and(|target| target.auth == Auth::Required && target.redirect.is_none()) {
                 let page = route
                     .redirect
@@ -54,7 +53,7 @@ impl Checker {
         for issuer in &config.issuers {
             let KeySource::Remote(provider) = &issuer.keys else { continue };
             let urls = provider.discovered_for.iter().flatten().filter(|name| name.starts_with("http://"));
-            for url in urls.filter(|url| Provider::parse_url(url, provider.insecure_http).is_err()) {
+            for url in urls.filter(|url| RemoteKeys::parse_url(url, provider.insecure_http).is_err()) {
                 self.problems.warn(
                     &format!("issuers.{}.issuer", issuer.name),
                     format!(

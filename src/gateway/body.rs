@@ -10,26 +10,25 @@ use http::header::CONTENT_LENGTH;
 use http::{HeaderValue, Response};
 use hyper::body::{Body, Frame, SizeHint};
 
-use super::owned::Owned;
-use super::refuse::ResponseFormat;
-use super::report::{Report, Tap};
+use crate::decision::ReservedHeaders;
 use crate::names::X_REQUEST_ID;
 use crate::proxy::Inbound;
+use crate::telemetry::{BodyCapture, Report};
 use crate::transport::{BodyError, ClientBody};
 
 type Polled = Poll<Option<Result<Frame<Bytes>, BodyError>>>;
 
 pub struct RequestBody {
     body: ClientBody,
-    owned: Arc<Owned>,
-    pub(super) tap: Option<Tap>,
+    reserved: Arc<ReservedHeaders>,
+    pub(super) capture: Option<BodyCapture>,
 }
 
 pub enum Content {
     Own(Bytes),
     App {
         body: Inbound,
-        owned: Arc<Owned>,
+        reserved: Arc<ReservedHeaders>,
         /// Ends the body early when it completes.
         cut: Option<BoxFuture<'static, ()>>,
     },
@@ -43,8 +42,8 @@ pub struct ResponseBody {
 
 impl RequestBody {
     /// `None` for a request with no body.
-    pub fn new(body: ClientBody, owned: &Arc<Owned>) -> Option<Box<Self>> {
-        (!body.is_end_stream()).then(|| Box::new(Self { body, owned: owned.clone(), tap: None }))
+    pub fn new(body: ClientBody, reserved: &Arc<ReservedHeaders>) -> Option<Box<Self>> {
+        (!body.is_end_stream()).then(|| Box::new(Self { body, reserved: reserved.clone(), capture: None }))
     }
 }
 
@@ -56,9 +55,9 @@ impl Body for RequestBody {
         let mut polled = ready!(Pin::new(&mut self.body).poll_frame(cx));
         if let Some(Ok(frame)) = &mut polled {
             if let Some(trailers) = frame.trailers_mut() {
-                self.owned.strip_request_trailers(trailers);
-            } else if let Some((tap, data)) = self.tap.as_ref().zip(frame.data_ref()) {
-                tap.copy(data);
+                self.reserved.strip_request_trailers(trailers);
+            } else if let Some((capture, data)) = self.capture.as_ref().zip(frame.data_ref()) {
+                capture.copy(data);
             }
         }
         Poll::Ready(polled)
@@ -74,12 +73,9 @@ impl Body for RequestBody {
 }
 
 impl ResponseBody {
-    pub(super) fn finish(
-        mut response: Response<Content>,
-        mut report: Report,
-        format: &ResponseFormat,
-    ) -> Response<Self> {
-        if let (true, Content::Own(bytes)) = (format.head_only, response.body_mut()) {
+    /// `head_only` is set for an answer to `HEAD`.
+    pub fn finish(mut response: Response<Content>, mut report: Report, head_only: bool) -> Response<Self> {
+        if let (true, Content::Own(bytes)) = (head_only, response.body_mut()) {
             let length = std::mem::take(bytes).len();
             response.headers_mut().insert(CONTENT_LENGTH, HeaderValue::from(length));
         }
@@ -99,7 +95,7 @@ impl Body for ResponseBody {
             Content::Own(bytes) => Some(std::mem::take(bytes))
                 .filter(|bytes| !bytes.is_empty())
                 .map(|bytes| Ok(Frame::data(bytes))),
-            Content::App { body, owned, cut } => {
+            Content::App { body, reserved, cut } => {
                 if cut.as_mut().is_some_and(|cut| cut.as_mut().poll(cx).is_ready()) {
                     *content = Content::Own(Bytes::new());
                     return Poll::Ready(None);
@@ -109,9 +105,9 @@ impl Body for ResponseBody {
                 {
                     trailers
                         .iter()
-                        .filter(|(name, _)| owned.is_in_response(name))
+                        .filter(|(name, _)| reserved.is_in_response(name))
                         .for_each(|(_, value)| report.hide(value.as_bytes()));
-                    owned.strip_response(trailers);
+                    reserved.strip_response(trailers);
                 }
                 polled
             }

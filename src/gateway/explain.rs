@@ -2,9 +2,9 @@
 
 use http::request::Parts;
 
-use super::report::Report;
-use super::{Gateway, Peer, refuse};
+use super::build::Gateway;
 use crate::config::Endpoint;
+use crate::decision::{Decision, Peer, Refusal};
 use crate::rejection::Rejection;
 use crate::trace::Trace;
 
@@ -18,32 +18,17 @@ pub enum Explanation<'a> {
 
 impl Gateway {
     /// With `trace` on this writes nothing to the store.
-    pub async fn explain(&self, mut head: Parts, peer: &Peer, trace: &mut Trace) -> Explanation<'_> {
-        let mut report = Report::begin(self, &head, peer);
-        let arrival = match self.receive(&mut head, peer, &mut report) {
-            Ok(_) if self.own_endpoint(&head).is_some() => return Explanation::OwnEndpoint,
-            Ok(arrival) => arrival,
-            Err(rejection) => return Explanation::Refused(rejection, None),
-        };
-        let route = match self.route(&head, &arrival, &mut report, trace) {
-            Ok(route) => route,
-            Err(rejection) => return Explanation::Refused(rejection, None),
-        };
-        match self.admit(route, &mut head, &arrival, &mut report, trace).await {
-            Ok(_) => Explanation::Forwarded(Box::new(head), self.upstreams[route].endpoint()),
-            Err(rejection) => {
-                let redirect = refuse::redirect(
-                    &self.config.routes.routes[route],
-                    &head,
-                    rejection.clone(),
-                    &mut report,
-                )
-                .ok();
-                let location = redirect.and_then(|response| {
-                    Some(response.headers().get(http::header::LOCATION)?.to_str().ok()?.to_owned())
-                });
-                Explanation::Refused(rejection, location)
+    pub async fn explain(&self, head: Parts, peer: &Peer, trace: &mut Trace) -> Explanation<'_> {
+        let mut report = self.decider.begin_report(&head, peer);
+        match self.decider.decide(Box::new(head), peer, &mut report, trace).await {
+            Decision::Allow(allowed) => {
+                Explanation::Forwarded(allowed.head, allowed.route.upstream.endpoint())
             }
+            Decision::Refuse(Refusal { rejection, redirect, .. }) => Explanation::Refused(
+                rejection,
+                redirect.and_then(|location| Some(location.to_str().ok()?.to_owned())),
+            ),
+            Decision::AnswerOurselves(..) => Explanation::OwnEndpoint,
         }
     }
 }

@@ -1,105 +1,89 @@
-//! What the app gets in place of the caller's credential.
+//! One allowed request, from its decision to the head of its response.
 
+use std::time::Duration;
+
+use http::header::CONTENT_LENGTH;
+use http::{HeaderMap, Response};
 use std::sync::Arc;
 
-use bytes::Bytes;
-use http::header::AUTHORIZATION;
-use http::request::Parts;
-use http::{HeaderMap, HeaderName, HeaderValue};
+use super::body::{Content, RequestBody};
+use super::build::{Current, Gateway};
+use super::logout::AwaitedAnswer;
+use super::refuse::ResponseFormat;
+use super::{recheck, relay, session_commands};
+use crate::config::Timeouts;
+use crate::decision::{Allowed, Route};
+use crate::proxy::{ResponseTimeouts, Upload, framing};
+use crate::rejection::Rejection;
+use crate::telemetry::Report;
 
-use super::Gateway;
-use super::body::RequestBody;
-use super::identify::{Caller, Held, Identity};
-use super::report::Report;
-use crate::clock::Millis;
-use crate::config::{Accepted, Forward, Route};
-use crate::jwt::Claims;
-use crate::names::REFTOKEN_ERROR;
-use crate::proxy::Upload;
-use crate::rejection::{Reason, Rejection};
-use crate::signing::Bearer;
+pub async fn forward(
+    gateway: &Arc<Gateway>,
+    current: &Current,
+    Allowed { route, caller, mut head, received }: Allowed<'_>,
+    body: Option<Box<RequestBody>>,
+    format: &ResponseFormat,
+    report: &mut Report,
+) -> Result<Response<Content>, Rejection> {
+    let client_upgrade = if received.hop.websocket { head.extensions.remove() } else { None };
+    let upload = body.map(|mut body| {
+        body.capture = report.capture_request(&head.headers);
+        Upload::new(Box::into_pin(body))
+    });
+    let timeouts = response_timeouts(route, &gateway.config.timeouts, format.is_grpc(), &head.headers);
+    let may_log_out = !head.method.is_safe() && !format.is_grpc() && !received.credentials.all().is_empty();
+    report.pause();
+    let response = if may_log_out {
+        let upstream = route.upstream.clone();
+        let answer = Box::pin(async move { upstream.send(head, upload, timeouts).await });
+        AwaitedAnswer::new(answer, gateway.clone(), route.clone(), received.credentials.clone()).await?
+    } else {
+        route.upstream.send(head, upload, timeouts).await?
+    };
 
-impl Gateway {
-    /// Adds the real tokens and the claim headers. The identity's go last, and so win a shared header.
-    pub(super) async fn translate(
-        &self,
-        route: &Route,
-        headers: &mut HeaderMap,
-        caller: &Caller,
-        claims: Option<&Claims>,
-        now: Millis,
-    ) -> Result<(), Rejection> {
-        for held in &caller.others {
-            self.add_real_token(headers, held)?;
-        }
-        if let Some(error) = &caller.error {
-            headers.insert(REFTOKEN_ERROR, HeaderValue::from_static(error.reason.code()));
-        }
-        let signer = self.signer.as_ref().filter(|_| route.forward == Forward::Signed);
-        match (&caller.identity, signer.zip(claims)) {
-            (None, _) => {}
-            (Some(identity), Some((signer, claims))) => {
-                headers.insert(AUTHORIZATION, signer.forwarded(self.bearer(identity, claims), now).await?);
-            }
-            (Some(Identity::Session(held)), None) => self.add_real_token(headers, held)?,
-            (Some(Identity::Token { credential, .. }), None) => {
-                let value = credential
-                    .as_authorization()
-                    .cloned()
-                    .map_or_else(|| with_scheme(credential.token()), Ok)?;
-                headers.insert(AUTHORIZATION, sensitive(value));
-            }
-        }
-        for (name, value) in claims.map_or(&[][..], |claims| claims.headers(&self.config.claim_headers)) {
-            headers.insert(name, value.clone());
-        }
-        Ok(())
+    // A logout in the response is carried out even if the response cannot be relayed.
+    let (mut head, body) = response.into_parts();
+    let framing = framing::mend(&mut head, !body.is_end_stream());
+    let upgrade = framing.and_then(|()| relay::agreed_upgrade(&mut head, client_upgrade));
+    session_commands::carry_out(gateway, &mut head.headers, route, &received, report).await?;
+    let credential_ends = || recheck::until_ended(current, &caller);
+    Ok(relay::response(head, body, upgrade?, gateway.decider.reserved_headers(), credential_ends))
+}
+
+/// How long the app has to begin its response, and the client to send more. A route's own `timeout` is final.
+///
+/// A gRPC server sends no head before its first message, which for a watch can be hours away.
+/// So without one, a gRPC call may wait until its caller's deadline.
+fn response_timeouts(
+    route: &Route,
+    timeouts: &Timeouts,
+    is_grpc: bool,
+    headers: &HeaderMap,
+) -> ResponseTimeouts {
+    let usual = route.settings.timeout.unwrap_or(timeouts.response.0);
+    let deadline = (is_grpc && route.settings.timeout.is_none()).then(|| grpc_timeout(headers)).flatten();
+    let app = deadline.map_or(usual, |deadline| deadline.max(usual));
+    // Any client can name a deadline. Only a real gRPC stream has a reason to pause between its messages.
+    let is_stream =
+        deadline.is_some() && route.upstream.offers_http2() && !headers.contains_key(CONTENT_LENGTH);
+    ResponseTimeouts { app, client: if is_stream { app } else { usual } }
+}
+
+/// The `grpc-timeout` header: up to eight digits and a unit.
+fn grpc_timeout(headers: &HeaderMap) -> Option<Duration> {
+    let (unit, digits) = headers.get("grpc-timeout")?.as_bytes().split_last()?;
+    if digits.len() > 8 || !digits.iter().all(u8::is_ascii_digit) {
+        return None;
     }
-
-    fn add_real_token(&self, headers: &mut HeaderMap, held: &Held) -> Result<(), Rejection> {
-        let (name, token) = (&self.sessions[held.rule].rule.real_header, &held.session.record.payload);
-        headers.insert(name, token_value(name, token.clone())?);
-        Ok(())
-    }
-
-    fn bearer<'a>(&'a self, identity: &'a Identity, claims: &'a Claims) -> Bearer<'a> {
-        match identity {
-            Identity::Session(Held { rule, session, .. }) => Bearer {
-                id: session.id,
-                source: self.name_of(Accepted::Session(*rule)),
-                subject: session.record.subject.as_deref(),
-                claims,
-            },
-            Identity::Token { issuer, verified, .. } => {
-                let id = verified.id();
-                Bearer { id, source: self.name_of(Accepted::Issuer(*issuer)), subject: None, claims }
-            }
-        }
-    }
-}
-
-/// The request's body as the proxy takes it, with a tap on it if the log wants one.
-pub fn upload(mut body: Box<RequestBody>, head: &Parts, report: &mut Report) -> Arc<Upload> {
-    body.tap = report.tap_request(&head.headers);
-    Upload::new(Box::into_pin(body))
-}
-
-/// A token as the header `name` carries it: in `Authorization`, after its scheme.
-pub fn token_value(name: &HeaderName, token: Bytes) -> Result<HeaderValue, Rejection> {
-    if name == AUTHORIZATION { with_scheme(&token) } else { header_value(token) }.map(sensitive)
-}
-
-fn with_scheme(token: &[u8]) -> Result<HeaderValue, Rejection> {
-    header_value([b"Bearer ", token].concat().into())
-}
-
-fn header_value(token: Bytes) -> Result<HeaderValue, Rejection> {
-    HeaderValue::from_maybe_shared(token)
-        .map_err(|_| Reason::Internal.because("a token that came in a header does not fit one"))
-}
-
-/// Keeps the value out of HTTP/2's compression table, which all callers share on the way to the app.
-pub fn sensitive(mut value: HeaderValue) -> HeaderValue {
-    value.set_sensitive(true);
-    value
+    let count = str::from_utf8(digits).ok()?.parse().ok()?;
+    let timeout = match unit {
+        b'H' => Duration::from_hours(count),
+        b'M' => Duration::from_mins(count),
+        b'S' => Duration::from_secs(count),
+        b'm' => Duration::from_millis(count),
+        b'u' => Duration::from_micros(count),
+        b'n' => Duration::from_nanos(count),
+        _ => return None,
+    };
+    Some(timeout.min(crate::config::file::LONGEST))
 }

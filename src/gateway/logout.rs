@@ -12,9 +12,10 @@ use futures_util::future::BoxFuture;
 use http::{HeaderMap, HeaderName, Response};
 use indexmap::IndexSet;
 
-use super::Gateway;
-use super::credentials::Presented;
-use crate::config::{Accepted, LOGOUT_HEADER, Route, SUBJECT_HEADER};
+use super::build::Gateway;
+use crate::config::{LOGOUT_HEADER, SUBJECT_HEADER};
+use crate::decision::sources::SessionSource;
+use crate::decision::{Credentials, Route};
 use crate::proxy::Inbound;
 use crate::rejection::{Reason, Rejection};
 use crate::store::{CACHED, Handle, Id, Owner};
@@ -28,11 +29,20 @@ const MAX_AWAITED: usize = 1024;
 /// What a response asks to end.
 pub struct Logout {
     /// The rules whose presented sessions end, each with whether their subjects' other sessions do too.
-    rules: Vec<(usize, bool)>,
+    rules: Vec<(Arc<SessionSource>, bool)>,
     ends_own_tokens: bool,
     everywhere: bool,
     /// The subjects that the app named beside `all`.
     subjects: IndexSet<String>,
+}
+
+/// A session or a refresh family that one of the request's credentials names.
+struct Named<'a> {
+    id: Id,
+    /// `None` for a family.
+    rule: Option<&'a SessionSource>,
+    /// Whether all other logins of its subject end too.
+    everywhere: bool,
 }
 
 type Answer = Result<Response<Inbound>, Rejection>;
@@ -42,8 +52,8 @@ type Answer = Result<Response<Inbound>, Rejection>;
 pub struct AwaitedAnswer {
     answer: Option<BoxFuture<'static, Answer>>,
     gateway: Arc<Gateway>,
-    route: usize,
-    presented: Presented,
+    route: Arc<Route>,
+    credentials: Credentials,
 }
 
 impl Logout {
@@ -61,15 +71,17 @@ impl Logout {
         let subjects = everywhere.then(|| subject_in(&SUBJECT_HEADER)).flatten().into_iter().collect();
         let mut logout = Self { rules: Vec::new(), ends_own_tokens: by_default_header, everywhere, subjects };
 
-        let rules = &gateway.config.sessions;
-        for (at, rule) in
-            rules.iter().enumerate().filter(|(_, rule)| headers.contains_key(&rule.logout_header))
-        {
+        for source in gateway.decider.sources.sessions() {
+            let rule = source.rule();
+            if !headers.contains_key(&rule.logout_header) {
+                continue;
+            }
             let everywhere = says_all(&rule.logout_header);
-            logout.rules.push((at, everywhere));
-            // Dropping a cart logs nobody out. Ending the rule that identifies the user does.
-            logout.ends_own_tokens |=
-                everywhere || rules.len() == 1 || route.accept.contains(&Accepted::Session(at));
+            logout.rules.push((source.clone(), everywhere));
+            // Dropping a shopping cart logs nobody out. Ending the rule that identifies the user does.
+            let identifies_user =
+                gateway.config.sessions.len() == 1 || route.settings.accept.contains(&rule.name);
+            logout.ends_own_tokens |= everywhere || identifies_user;
             logout.everywhere |= everywhere;
             logout.subjects.extend(everywhere.then(|| subject_in(&rule.subject_header)).flatten());
         }
@@ -77,49 +89,48 @@ impl Logout {
     }
 
     /// Completes once the store has confirmed it.
-    pub async fn carry_out(self, gateway: &Arc<Gateway>, presented: &Presented) -> Result<(), Rejection> {
-        let (shared, presented) = (gateway.clone(), presented.clone());
-        let task = gateway.background.spawn(async move { self.end_all(&shared, &presented).await });
+    pub async fn carry_out(self, gateway: &Arc<Gateway>, credentials: &Credentials) -> Result<(), Rejection> {
+        let (shared, credentials) = (gateway.clone(), credentials.clone());
+        let task = gateway.background.spawn(async move { self.end_all(&shared, &credentials).await });
         task.await.unwrap_or_else(|_| Err(Reason::Internal.because("the logout panicked")))
     }
 
-    async fn end_all(mut self, gateway: &Gateway, presented: &Presented) -> Result<(), Rejection> {
+    async fn end_all(mut self, gateway: &Gateway, credentials: &Credentials) -> Result<(), Rejection> {
         let (store, now) = (&gateway.store, clock::now());
-        // Each id comes with its rule, if it is a session's, and with whether its subject's others end too.
-        let mut named: Vec<(Id, Option<usize>, bool)> = Vec::new();
-        for &(rule, everywhere) in &self.rules {
-            let ids =
-                presented.references(rule).map(|reference| gateway.sessions[rule].id(reference.token()));
-            named.extend(ids.map(|id| (id, Some(rule), everywhere)));
-        }
-        if let Some(signer) = gateway.signer.as_ref().filter(|_| self.ends_own_tokens) {
-            for credential in presented.all() {
-                named.extend(
-                    signer.family_named_by(credential.token()).await?.map(|id| (id, None, self.everywhere)),
-                );
+        let mut named = Vec::new();
+        for (source, everywhere) in &self.rules {
+            for reference in source.references(credentials) {
+                let id = source.sessions.id(reference.token());
+                named.push(Named { id, rule: Some(source), everywhere: *everywhere });
             }
         }
-        for (id, ..) in named.iter().filter(|(.., everywhere)| *everywhere) {
-            let record = store.get(Handle::by_id(*id), CACHED, now).await?;
+        if let Some(signer) = gateway.signer.as_ref().filter(|_| self.ends_own_tokens) {
+            for credential in credentials.all() {
+                let family = signer.family_named_by(credential.token()).await?;
+                named.extend(family.map(|id| Named { id, rule: None, everywhere: self.everywhere }));
+            }
+        }
+        for login in named.iter().filter(|login| login.everywhere) {
+            let record = store.get(Handle::by_id(login.id), CACHED, now).await?;
             self.subjects.extend(record.and_then(|record| record.subject.as_deref().map(str::to_owned)));
         }
-        self.warn_if_nobody_is_known(named.is_empty(), presented);
+        self.warn_if_nobody_is_known(named.is_empty(), credentials);
 
         // The subjects go first. After a failure, the credential that names them is still there for a second try.
-        let ids: Vec<_> = named.iter().map(|(id, ..)| *id).collect();
+        let ids: Vec<_> = named.iter().map(|login| login.id).collect();
         for subject in &self.subjects {
             store.revoke_except(Owner::Subject(subject), &ids).await?;
         }
         let removed = store.remove(&ids).await?;
-        for rule in named.iter().filter(|(id, ..)| removed.contains(id)).filter_map(|(_, rule, _)| *rule) {
-            gateway.sessions[rule].logged_out.increment(1);
+        for rule in named.iter().filter(|login| removed.contains(&login.id)).filter_map(|login| login.rule) {
+            rule.sessions.logged_out.increment(1);
         }
         Ok(())
     }
 
-    fn warn_if_nobody_is_known(&self, names_nothing: bool, presented: &Presented) {
+    fn warn_if_nobody_is_known(&self, names_nothing: bool, credentials: &Credentials) {
         static THROTTLES: [Throttle; 3] = [const { Throttle::new() }; 3];
-        if let Some(repeated) = presented.repeated {
+        if let Some(repeated) = credentials.repeated {
             if THROTTLES[0].allows() {
                 tracing::warn!(
                     "a logout may have missed a credential, because the request has too many {repeated}"
@@ -145,10 +156,10 @@ impl AwaitedAnswer {
     pub fn new(
         answer: BoxFuture<'static, Answer>,
         gateway: Arc<Gateway>,
-        route: usize,
-        presented: Presented,
+        route: Arc<Route>,
+        credentials: Credentials,
     ) -> Self {
-        Self { answer: Some(answer), gateway, route, presented }
+        Self { answer: Some(answer), gateway, route, credentials }
     }
 }
 
@@ -177,14 +188,14 @@ impl Drop for AwaitedAnswer {
             }
             return;
         }
-        let (gateway, route, presented) =
-            (self.gateway.clone(), self.route, std::mem::take(&mut self.presented));
+        let (gateway, route, credentials) =
+            (self.gateway.clone(), self.route.clone(), std::mem::take(&mut self.credentials));
         let finish = async move {
             let Ok(Ok(response)) = tokio::time::timeout(HANG_UP_WAIT, answer).await else { return };
-            let logout = Logout::asked_in(response.headers(), &gateway, &gateway.config.routes.routes[route]);
+            let logout = Logout::asked_in(response.headers(), &gateway, &route);
             drop(response);
             if let Some(logout) = logout
-                && let Err(rejection) = logout.end_all(&gateway, &presented).await
+                && let Err(rejection) = logout.end_all(&gateway, &credentials).await
             {
                 tracing::error!(error = rejection.detail, "a logout failed, and its client had already left");
             }

@@ -29,7 +29,7 @@ pub struct KeySet {
 
 struct Keys {
     keys: Vec<VerifyingKey>,
-    /// Changes only when the keys do.
+    /// A number that changes only when the keys do.
     version: u64,
     confirmed_at: Millis,
     usable_until: Millis,
@@ -40,7 +40,7 @@ struct Keys {
 struct Progress {
     begun: u64,
     ended: u64,
-    /// The first one to begin after the last demand.
+    /// The number of the refresh that requests are waiting for: the first to begin after the last one asked.
     demanded: u64,
     last_failure: Option<String>,
 }
@@ -183,7 +183,7 @@ impl KeySet {
             let mut last_demand = self.last_demand.lock();
             if last_demand.zip(self.cooldown).is_none_or(|(at, cooldown)| at.elapsed() >= cooldown) {
                 *last_demand = Some(Instant::now());
-                // A refresh under way may have missed a new key, but will do when there are none at all.
+                // A refresh that is under way may have missed a new key. It is good enough only while there are no keys at all.
                 let has_keys = self.keys.load().is_some();
                 self.progress.send_modify(|progress| {
                     if has_keys || (progress.begun > 0 && progress.begun == progress.ended) {

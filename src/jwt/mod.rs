@@ -1,7 +1,7 @@
 //! Verifying JWTs: their form, their issuer's keys, their claims, and a cache of those that passed.
 
 mod claims;
-mod fetch;
+mod discovery;
 mod key_set;
 mod object;
 mod tenant;
@@ -12,7 +12,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 pub use claims::Claims;
-pub use fetch::{jwks_uri, keep_fetched};
+pub use discovery::jwks_uri;
 pub use key_set::KeySet;
 pub use token::{Token, looks_like_jwt, sign};
 
@@ -49,12 +49,12 @@ pub struct Verified {
     /// The header's `typ` is that of an RFC 9068 access token.
     pub is_access_token: bool,
     validity: Validity,
-    vouched_by: Voucher,
+    verified_by: VerifiedBy,
 }
 
 /// The keys that verified a token. Its cached verdict holds while they are still the ones for its issuer.
 #[derive(Clone, Copy)]
-pub struct Voucher {
+pub struct VerifiedBy {
     /// The position in `sibling_keys` of the token's `iss`, and whether that set was in use.
     sibling: Option<(usize, bool)>,
     version: u64,
@@ -84,7 +84,7 @@ impl Issuer {
         siblings.fold(self.keys.status().unwrap_or_default(), worst)
     }
 
-    /// The `iss` values of its tokens. Empty: any.
+    /// The `iss` values of its tokens. When there are none, any value is accepted.
     pub fn names(&self) -> &[String] {
         &self.rules.issuers
     }
@@ -93,18 +93,18 @@ impl Issuer {
     fn cached(&self, text: &[u8], now: Millis) -> Option<Arc<Verified>> {
         let verified = self.cache.as_ref()?.get(text)?;
         let holds = now < verified.validity.expires_at
-            && self.still_vouches(verified.vouched_by, now)
+            && self.keys_are_unchanged(verified.verified_by, now)
             && verified.validity.check(&self.rules, now, &mut Trace::off()).is_ok();
         holds.then_some(verified).inspect(|_| self.metrics.hits.increment(1))
     }
 
-    fn still_vouches(&self, voucher: Voucher, now: Millis) -> bool {
-        let keys = match voucher.sibling.map(|(at, was_used)| (&self.sibling_keys[at].1, was_used)) {
+    fn keys_are_unchanged(&self, verified_by: VerifiedBy, now: Millis) -> bool {
+        let keys = match verified_by.sibling.map(|(at, was_used)| (&self.sibling_keys[at].1, was_used)) {
             Some((own, true)) => own,
             Some((own, false)) if own.is_published() => return false,
             _ => &self.keys,
         };
-        keys.version(now) == Some(voucher.version)
+        keys.version(now) == Some(verified_by.version)
     }
 
     /// Checks the algorithm and the signature, and nothing that the token claims but its `iss`.
@@ -114,7 +114,7 @@ impl Issuer {
         claims: &Claims,
         now: Millis,
         trace: &mut Trace,
-    ) -> Result<Voucher, Rejection> {
+    ) -> Result<VerifiedBy, Rejection> {
         let allowed =
             Algorithm::parse(&token.algorithm).filter(|algorithm| self.rules.algorithms.contains(algorithm));
         let describe =
@@ -124,8 +124,9 @@ impl Issuer {
         trace.note("algorithm", true, describe);
 
         let issuer = claims.get("iss").and_then(|issuer| issuer.as_str()).unwrap_or_default();
-        let voucher = self.find_voucher(token, issuer, algorithm, now).await;
-        let voucher = voucher.map_err(|refusal| trace.refuse("signature", refusal.reason, refusal.detail))?;
+        let verified_by = self.verify_signature(token, issuer, algorithm, now).await;
+        let verified_by =
+            verified_by.map_err(|refusal| trace.refuse("signature", refusal.reason, refusal.detail))?;
         trace.note("signature", true, || {
             format!(
                 "verified with a key of `{}`, kid {:?}",
@@ -133,18 +134,18 @@ impl Issuer {
                 token.kid.as_deref().unwrap_or_default()
             )
         });
-        Ok(voucher)
+        Ok(verified_by)
     }
 
-    async fn find_voucher(
+    async fn verify_signature(
         &self,
         token: &Token<'_>,
         issuer: &str,
         algorithm: Algorithm,
         now: Millis,
-    ) -> Result<Voucher, Rejection> {
+    ) -> Result<VerifiedBy, Rejection> {
         let verify = async |keys: &KeySet, sibling| {
-            keys.verify(token, issuer, algorithm, now).await.map(|version| Voucher { sibling, version })
+            keys.verify(token, issuer, algorithm, now).await.map(|version| VerifiedBy { sibling, version })
         };
         let Some(at) = self.sibling_keys.iter().position(|(name, _)| name == issuer) else {
             return verify(&self.keys, None).await;
@@ -175,7 +176,7 @@ impl Issuer {
         trace: &mut Trace,
     ) -> Result<Arc<Verified>, Rejection> {
         let cache = self.cache.as_ref().inspect(|_| self.metrics.misses.increment(1));
-        let vouched_by = self.check_signature(token, &claims, now, trace).await?;
+        let verified_by = self.check_signature(token, &claims, now, trace).await?;
         // A provider signs its logout notices with the same keys, and for the same audience.
         if token.media_type.as_deref() == Some("logout+jwt") || claims.get(LOGOUT_EVENT).is_some() {
             let detail = "expected a token that grants access, received a logout token";
@@ -203,7 +204,7 @@ impl Issuer {
             id: OnceLock::new(),
             is_access_token: token.is_access_token,
             validity,
-            vouched_by,
+            verified_by,
         });
         if let Some(cache) = cache {
             cache.insert(verified.clone());

@@ -7,7 +7,7 @@ use crate::names::{self, items};
 
 /// What a request's hop-by-hop headers asked for.
 #[derive(Clone, Copy, Default)]
-pub struct Asked {
+pub struct HopRequest {
     pub websocket: bool,
     trailers: bool,
     /// A transfer coding that would reach the app undecoded and unannounced.
@@ -15,11 +15,11 @@ pub struct Asked {
 }
 
 /// Other upgrades (`h2c`, `TLS/1.2`) are dropped: through such a tunnel, requests would pass unchecked.
-pub fn strip_request(headers: &mut HeaderMap) -> Asked {
+pub fn strip_request(headers: &mut HeaderMap) -> HopRequest {
     if !headers.keys().any(|name| name == EXPECT || names::is_hop_by_hop(name.as_str())) {
-        return Asked::default();
+        return HopRequest::default();
     }
-    let asked = Asked {
+    let asked = HopRequest {
         websocket: lists(headers, CONNECTION, "upgrade")
             && lists(headers, http::header::UPGRADE, "websocket"),
         trailers: lists(headers, TE, "trailers"),
@@ -53,7 +53,7 @@ pub fn strip(headers: &mut HeaderMap) {
 }
 
 /// Asks the next hop for what the client asked of us.
-pub fn ask(headers: &mut HeaderMap, asked: Asked) {
+pub fn ask(headers: &mut HeaderMap, asked: HopRequest) {
     if asked.websocket {
         super::websocket::announce(headers);
     } else if asked.trailers {
@@ -62,6 +62,6 @@ pub fn ask(headers: &mut HeaderMap, asked: Asked) {
     }
 }
 
-pub(super) fn lists(headers: &HeaderMap, name: HeaderName, wanted: &str) -> bool {
+fn lists(headers: &HeaderMap, name: HeaderName, wanted: &str) -> bool {
     items(headers, name).any(|item| item.eq_ignore_ascii_case(wanted))
 }

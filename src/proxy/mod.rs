@@ -11,6 +11,7 @@ mod liveness;
 mod pool;
 mod settings;
 mod upload;
+mod upstreams;
 pub mod websocket;
 
 use std::pin::pin;
@@ -23,6 +24,7 @@ use http::{Method, Response, StatusCode};
 pub use inbound::Inbound;
 pub use settings::Settings;
 pub use upload::Upload;
+pub use upstreams::Upstreams;
 
 use crate::config::Endpoint;
 use crate::rejection::{Reason, Rejection, with_causes};
@@ -31,7 +33,7 @@ use crate::transport::http2::Receiver;
 use attempt::{Failure, Retry};
 use connect::Connector;
 use inbound::Lease;
-use pool::{Carrier, Pool};
+use pool::{Checkout, Pool};
 use upload::Outbound;
 
 /// The most times that a request is sent to an app that says it did not process it.
@@ -41,10 +43,10 @@ const ATTEMPT_ALONE: usize = 3;
 
 /// How long a request may make no progress before its response has begun.
 #[derive(Clone, Copy)]
-pub struct Patience {
-    pub with_app: Duration,
+pub struct ResponseTimeouts {
+    pub app: Duration,
     /// For a client that owes the next part of its body.
-    pub with_client: Duration,
+    pub client: Duration,
 }
 
 /// One app, and the open connections to it.
@@ -77,25 +79,25 @@ impl Upstream {
         &self,
         head: Box<Parts>,
         upload: Option<Arc<Upload>>,
-        patience: Patience,
+        timeouts: ResponseTimeouts,
     ) -> Result<Response<Inbound>, Rejection> {
         let upload = upload.as_ref();
-        let mut exchange = pin!(self.exchange(head, upload, patience.with_app));
-        let mut wait = if upload.is_some() { patience.with_client } else { patience.with_app };
+        let mut exchange = pin!(self.exchange(head, upload, timeouts.app));
+        let mut wait = if upload.is_some() { timeouts.client } else { timeouts.app };
         loop {
             if let Ok(outcome) = tokio::time::timeout(wait, &mut exchange).await {
                 return outcome;
             }
             let (limit, reason) = match upload {
-                Some(upload) if upload.awaits_client() => (patience.with_client, Reason::RequestTimeout),
-                _ => (patience.with_app, Reason::UpstreamTimeout),
+                Some(upload) if upload.awaits_client() => (timeouts.client, Reason::RequestTimeout),
+                _ => (timeouts.app, Reason::UpstreamTimeout),
             };
             let left = upload.map_or(Duration::ZERO, |upload| limit.saturating_sub(upload.still_for()));
             if left.is_zero() {
                 let app = self.endpoint();
                 return Err(reason.because(format!("{app}: no progress and no response for {limit:?}")));
             }
-            wait = left.min(patience.with_client);
+            wait = left.min(timeouts.client);
         }
     }
 
@@ -111,14 +113,14 @@ impl Upstream {
             let may_share = attempt < ATTEMPT_ALONE;
             let pooled = may_share.then(|| self.pool.take(&head, has_body)).flatten();
             let was_pooled = pooled.is_some();
-            let carrier = match pooled {
-                Some(carrier) => carrier,
+            let checkout = match pooled {
+                Some(checkout) => checkout,
                 // Boxed so that requests on a pooled connection do not carry this state.
                 None => Box::pin(self.pool.open(&head, has_body, may_share))
                     .await
                     .map_err(|error| self.unavailable(&*error))?,
             };
-            let Failure { error, retry } = match self.send_on(carrier, head, upload, limit).await {
+            let Failure { error, retry } = match self.send_on(checkout, head, upload, limit).await {
                 Ok(response) => return Ok(response),
                 Err(failure) => failure,
             };
@@ -139,18 +141,18 @@ impl Upstream {
 
     async fn send_on(
         &self,
-        carrier: Carrier,
+        checkout: Checkout,
         head: Box<Parts>,
         upload: Option<&Arc<Upload>>,
         limit: Duration,
     ) -> Result<Response<Inbound>, Failure> {
-        let (response, lease) = match carrier {
-            Carrier::Http1(mut connection) => {
+        let (response, lease) = match checkout {
+            Checkout::Http1(mut connection) => {
                 let body = Outbound::new(upload, head.method.is_idempotent());
                 let response = connection.send(head, body).await?;
                 (response.map(ReceivedBody::Http1), Lease::Http1(connection, self.pool.clone()))
             }
-            Carrier::Http2(reservation) => {
+            Checkout::Http2(reservation) => {
                 let is_head = head.method == Method::HEAD;
                 let (response, stream) =
                     Box::pin(reservation.send(head, Outbound::new(upload, true))).await?;

@@ -35,7 +35,7 @@ struct Connections {
 }
 
 /// A connection, or a share of one, for one request.
-pub enum Carrier {
+pub enum Checkout {
     Http1(http1::Connection),
     Http2(http2::Reservation),
 }
@@ -50,11 +50,11 @@ impl Pool {
     }
 
     /// An open connection that can take this request.
-    pub fn take(&self, head: &Parts, has_body: bool) -> Option<Carrier> {
+    pub fn take(&self, head: &Parts, has_body: bool) -> Option<Checkout> {
         let mut connections = self.connections.lock();
         while let Some((connection, since)) = connections.http1.pop_back() {
             if connection.is_idle() && since.elapsed() < self.settings.idle {
-                return Some(Carrier::Http1(connection));
+                return Some(Checkout::Http1(connection));
             }
         }
         if connections.http2.is_empty() || is_upgrade(head) {
@@ -62,11 +62,11 @@ impl Pool {
         }
         let needs = Needs::of(head, has_body);
         let mut open = connections.http2.iter_mut();
-        open.find_map(|connection| connection.reserve(needs, self.settings.idle)).map(Carrier::Http2)
+        open.find_map(|connection| connection.reserve(needs, self.settings.idle)).map(Checkout::Http2)
     }
 
     /// A new connection, or with `may_share` room on one that another request is opening.
-    pub async fn open(&self, head: &Parts, has_body: bool, may_share: bool) -> Result<Carrier, Error> {
+    pub async fn open(&self, head: &Parts, has_body: bool, may_share: bool) -> Result<Checkout, Error> {
         let limit = self.settings.connect;
         let mut opening = None;
         if may_share && self.expects_http2.load(Relaxed) && !is_upgrade(head) {
@@ -74,8 +74,8 @@ impl Pool {
             if opening.is_none() {
                 // Each waits once, and then opens its own: an app may allow only a few streams.
                 drop(tokio::time::timeout(limit / 2, self.opening.lock()).await);
-                if let Some(carrier) = self.take(head, has_body) {
-                    return Ok(carrier);
+                if let Some(checkout) = self.take(head, has_body) {
+                    return Ok(checkout);
                 }
             }
         }
@@ -92,7 +92,7 @@ impl Pool {
         head: &Parts,
         has_body: bool,
         opening: Option<OwnedMutexGuard<()>>,
-    ) -> Result<Carrier, Error> {
+    ) -> Result<Checkout, Error> {
         let needs_http1 = is_upgrade(head);
         let (socket, is_http2) = self.connector.connect(needs_http1).await?;
         if !needs_http1 {
@@ -101,7 +101,7 @@ impl Pool {
         if !is_http2 {
             // A connection opened for an upgrade is not kept where it could draw gRPC away from HTTP/2.
             let reusable = !(needs_http1 && self.connector.offers_http2());
-            return Ok(Carrier::Http1(http1::Connection::open(socket, &self.settings, reusable).await?));
+            return Ok(Checkout::Http1(http1::Connection::open(socket, &self.settings, reusable).await?));
         }
         let scheme = if self.connector.uses_tls() { Scheme::HTTPS } else { Scheme::HTTP };
         let (connection, reservation) =
@@ -110,7 +110,7 @@ impl Pool {
         let mut connections = self.connections.lock();
         connections.http2.retain_mut(|connection| connection.is_usable(self.settings.idle));
         connections.http2.push(connection);
-        Ok(Carrier::Http2(reservation))
+        Ok(Checkout::Http2(reservation))
     }
 }
 

@@ -24,7 +24,7 @@ pub struct Settings {
 impl Settings {
     pub fn of(config: &Config) -> Self {
         let (connect, response) = (config.timeouts.connect.0, config.timeouts.response.0);
-        let route_timeouts = config.routes.routes.iter().filter_map(|route| route.timeout);
+        let route_timeouts = config.routes.iter().filter_map(|route| route.timeout);
         Self {
             connect,
             longest_response: route_timeouts.fold(response, Duration::max),

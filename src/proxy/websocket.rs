@@ -20,7 +20,7 @@ pub fn announce(headers: &mut HeaderMap) {
 
 /// Whether the headers of a 101 agree to a WebSocket.
 pub fn is_accepted(headers: &HeaderMap) -> bool {
-    super::hop::lists(headers, UPGRADE, "websocket")
+    crate::names::items(headers, UPGRADE).any(|protocol| protocol.eq_ignore_ascii_case("websocket"))
 }
 
 /// Copies bytes both ways until one side closes or `cut` completes.

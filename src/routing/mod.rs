@@ -1,9 +1,12 @@
 //! Which route a request belongs to, whichever way the app reads its path.
 
 mod readings;
+mod router;
 
 use foldhash::HashMap;
 use http::Method;
+
+pub use router::Router;
 
 /// The part of a route that selects requests.
 #[derive(Clone, Debug)]
@@ -32,6 +35,7 @@ pub struct Target<'a> {
 pub struct Ambiguous(pub String);
 
 /// Finds the first matching pattern in time that depends on the path, not on the number of routes.
+#[derive(Clone)]
 pub struct Table {
     patterns: Vec<Pattern>,
     as_written: Index,
@@ -41,7 +45,7 @@ pub struct Table {
 }
 
 /// Positions of patterns, in order, by their path less its trailing slash.
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Index {
     by_path: HashMap<Vec<u8>, Vec<usize>>,
     longest: usize,

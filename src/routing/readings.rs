@@ -65,7 +65,7 @@ pub fn all(path: Vec<u8>) -> Option<Vec<Vec<u8>>> {
     Some(readings)
 }
 
-/// Upper case first, which is how `ſ` becomes `s` and `ı` becomes `i`.
+/// Converts to upper case and then to lower case, which is how `ſ` becomes `s` and `ı` becomes `i`.
 pub fn fold_case(path: &[u8]) -> Vec<u8> {
     if path.is_ascii() {
         return path.to_ascii_lowercase();

@@ -120,7 +120,7 @@ impl Activity {
         self.state.lock().phase >= Phase::Closing
     }
 
-    /// `Finish` is given once.
+    /// Says what to do with the connection now. It gives `Finish` only once.
     fn judge(&self) -> Verdict {
         let mut state = self.state.lock();
         let (since, limit, verdict) = self.deadline(&state);

@@ -16,7 +16,7 @@ use super::activity::Activity;
 use super::service::{ConnectionSettings, Service, Shared};
 use super::stream::{Stream, Transport};
 use super::{http1, http2, proxy_protocol};
-use crate::gateway::Peer;
+use crate::decision::Peer;
 use crate::transport::{Socket, tune};
 
 /// How long a connection that has yet to say anything gets once its listener is closing.

@@ -1,25 +1,20 @@
 //! The running process: its listeners, its reloads, and its end.
 
 mod activity;
-mod admin;
 mod connection;
-mod control;
 mod http1;
 mod http2;
 mod listener;
 mod proxy_protocol;
 mod reload;
 mod service;
-mod shutdown;
+mod services;
 mod stream;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
-use bytes::Bytes;
-use http::{Request, Response};
-use http_body_util::Full;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -29,19 +24,18 @@ pub use listener::Listener;
 pub use service::Service;
 
 use crate::config::{Config, Origin, Sources};
-use crate::gateway::{self, Current, Gateway, Peer, ResponseBody};
+use crate::endpoints::admin::Admin;
+use crate::gateway::{Current, Gateway};
 use crate::signing::passwords::Hasher;
 use crate::store::{Access, Store};
 use crate::telemetry::{log, metrics};
-use crate::transport::ClientBody;
-use service::ConnectionSettings;
-use shutdown::Shutdown;
+use crate::transport::Shutdown;
+use services::{Control, Main};
 
 /// What the listeners and the reloader share.
 struct State {
     current: Current,
-    shutdown: Shutdown,
-    hasher: Hasher,
+    shutdown: Arc<Shutdown>,
 }
 
 pub struct Server {
@@ -84,19 +78,20 @@ impl Server {
             .map(|control| listener::bind("control.listen", control.listen))
             .transpose()?;
         let store = Arc::new(Store::open(&config.store, Access::ReadWrite)?);
-        let (hasher, fixed) = (Hasher::new(workers(&config)), reload::Fixed::of(&config));
+        let (hasher, fixed) = (Arc::new(Hasher::new(workers(&config))), reload::Fixed::of(&config));
         let current = Arc::new(ArcSwap::from_pointee(Gateway::new(config, store, None, Access::ReadWrite)));
-        let state = Arc::new(State { current, shutdown: Shutdown::default(), hasher });
+        let shutdown = Arc::new(Shutdown::default());
+        let state = Arc::new(State { current: current.clone(), shutdown: shutdown.clone() });
 
-        let listener = Listener::start(socket, Main(state.clone()));
-        let admin = admin::Admin::new(state.clone(), listener.connections());
+        let listener = Listener::start(socket, Main { current: current.clone(), shutdown: shutdown.clone() });
+        let admin = Admin::new(current.clone(), shutdown, listener.connections());
         let tasks = [
             tokio::spawn(admin.clone().await_readiness()),
             tokio::spawn(reload::follow(state.clone(), origin, sources, fixed, hangup)),
             tokio::spawn(metrics::fold_forever()),
         ];
         let admin = Listener::start(admin_socket, admin);
-        let control = control_socket.map(|socket| Listener::start(socket, control::Control(state.clone())));
+        let control = control_socket.map(|socket| Listener::start(socket, Control { current, hasher }));
         tracing::info!(
             version = env!("CARGO_PKG_VERSION"),
             listen = %listener.address,
@@ -152,49 +147,10 @@ impl Server {
     }
 }
 
-/// The listener that clients use.
-#[derive(Clone)]
-struct Main(Arc<State>);
-
-impl Service for Main {
-    type Body = ResponseBody;
-
-    fn connection_settings(&self) -> ConnectionSettings {
-        // The token comes first, because a reload or a drain changes the rest before it replaces the token.
-        let closing = self.0.shutdown.token_for_connection();
-        let config = &self.0.current.load().config;
-        ConnectionSettings {
-            tls: config.tls.as_ref().map(|tls| tls.server.clone()),
-            proxy_protocol_from: if config.proxy_protocol {
-                config.trusted_proxies.clone()
-            } else {
-                Vec::new()
-            },
-            preserve_header_case: config.preserve_header_case,
-            timeouts: config.timeouts,
-            limits: config.limits,
-            is_draining: self.0.shutdown.is_draining(),
-            closing: Some(closing),
-        }
-    }
-
-    fn answer(
-        &self,
-        peer: &Peer,
-        request: Request<ClientBody>,
-    ) -> impl Future<Output = Response<ResponseBody>> + Send {
-        gateway::handle(&self.0.current, peer, request)
-    }
-}
-
 /// The soft limit is often 1024, far below `limits.connections`.
 fn raise_descriptor_limit() {
     let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
     if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum.or(current), maximum }) {
         tracing::debug!(%error, "the limit on open files stays as it is");
     }
-}
-
-fn whole(response: Response<Bytes>) -> Response<Full<Bytes>> {
-    response.map(Full::new)
 }

@@ -11,13 +11,13 @@ use tokio_util::sync::CancellationToken;
 
 use super::activity::Activity;
 use crate::config::{Limits, Timeouts};
-use crate::gateway::Peer;
+use crate::decision::Peer;
 use crate::transport::ClientBody;
 
 pub trait Service: Clone + Send + Sync + 'static {
     type Body: Body<Data = Bytes, Error: std::error::Error + Send + Sync + 'static> + Send + Unpin;
 
-    /// Asked for each new connection.
+    /// HopRequest for each new connection.
     fn connection_settings(&self) -> ConnectionSettings {
         ConnectionSettings { limits: Limits { connections: 1024, ..Limits::default() }, ..Default::default() }
     }

@@ -24,12 +24,12 @@ const LINGER: Duration = Duration::from_secs(5);
 
 pub struct Stream {
     socket: Transport,
-    /// Read early, to tell the protocol.
+    /// The bytes that were read early to tell the protocol.
     first_bytes: Vec<u8>,
     activity: Arc<Activity>,
     blocked: bool,
     linger: Option<(Pin<Box<Sleep>>, Instant)>,
-    /// Lives with the socket, so that a WebSocket still counts as a connection.
+    /// This token lives with the socket, so that a WebSocket still counts as a connection.
     _slot: TaskTrackerToken,
 }
 

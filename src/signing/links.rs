@@ -28,7 +28,7 @@ const GIVE_UP_AFTER: Duration = Duration::from_secs(3600);
 #[derive(Clone)]
 pub struct Links {
     store: Arc<Store>,
-    /// The revision of each doubtful write, and the payload before it.
+    /// The redemptions that may or may not have been written: the revision of each, and the payload before it.
     doubts: moka::sync::Cache<u64, Bytes>,
     undoers: Arc<Semaphore>,
 }
@@ -39,7 +39,7 @@ impl Links {
         Self { store, doubts, undoers: Arc::new(Semaphore::new(MAX_DOUBTS)) }
     }
 
-    /// The same doubts, about the same records behind a new connection.
+    /// Keeps the unconfirmed redemptions when a reload opens a new connection to the same store.
     pub fn moved_to(&self, store: Arc<Store>) -> Self {
         Self { store, ..self.clone() }
     }

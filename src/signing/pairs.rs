@@ -31,7 +31,7 @@ const MAX_RECENT: usize = 8;
 pub struct Grant {
     pub subject: String,
     pub client_id: Option<String>,
-    /// Whether a request that names another client is refused.
+    /// Set when the family is bound to `client_id`, so that a request which names another client is refused.
     pub bound: bool,
     pub scopes: Vec<String>,
     pub claims: Map<String, Value>,
@@ -51,7 +51,7 @@ struct Family {
     #[serde(default)]
     issuer: Option<String>,
     mac_key: String,
-    /// That of the one refresh token that is not used yet.
+    /// The generation of the one refresh token that has not been used yet.
     generation: u64,
     /// Set with each refresh, and cleared once the store has confirmed that write. While it is set,
     /// the client may have been told 503, so the token before is not used up, on any replica.
@@ -201,7 +201,7 @@ impl Signer {
         }
     }
 
-    /// What a signature cannot show of a token of ours: that it is an access token, and its family lives.
+    /// Checks what a signature cannot show: that a token of ours is an access token, and that its family is live.
     pub async fn check_standing(
         &self,
         verified: &Verified,
@@ -283,7 +283,7 @@ impl Signer {
         let expires_at = (now + ttl.as_secs()).min(record.expires_at.div_ceil(1000));
         let mut claims = self.own_claims(family.claims.clone(), now, expires_at);
         claims["sub"] = record.subject.as_deref().into();
-        // RFC 9068 requires one.
+        // RFC 9068 requires a `client_id`.
         claims["client_id"] = record.client_id.as_deref().unwrap_or(&self.settings.audience).into();
         claims["sid"] = id.to_string().into();
         if !scope.is_empty() {
@@ -299,7 +299,7 @@ impl Signer {
         Ok(Access { token, scope, expires_at })
     }
 
-    /// `claims` with those that every token of ours has. Times are in seconds.
+    /// Adds to `claims` the ones that every token of ours has. Times are in seconds.
     pub(super) fn own_claims(&self, claims: Map<String, Value>, now: u64, expires_at: u64) -> Value {
         let mut claims = Value::Object(claims);
         claims["iss"] = self.settings.issuer.as_str().into();

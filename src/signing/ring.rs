@@ -18,7 +18,7 @@ use crate::jwt::KeySet;
 use crate::store::{Access, FRESH, Handle, Id, Kind, Record, Store};
 
 const LISTED_CACHE_TIME: Duration = Duration::from_secs(300);
-/// For a token under a key that another replica has only just made.
+/// How soon the ring may be read again, for a token under a key that another replica has only just made.
 const COOLDOWN: Duration = Duration::from_millis(100);
 
 #[derive(Clone)]
@@ -106,7 +106,7 @@ impl Ring {
         self.view_covering(Duration::ZERO).await
     }
 
-    /// The ring as it is now, made sure to outlast a token that lives for `ttl`.
+    /// The ring as it is now. Its active key is first marked to be kept for a token that lives for `ttl`.
     pub async fn view_covering(&self, ttl: Duration) -> Result<Arc<View>> {
         if self.0.schedule.is_none() {
             return self.view().await;
@@ -189,7 +189,7 @@ impl Ring {
                     revised.created_at = version;
                     self.0.store.replace(handle(), &stored, revised).await?
                 }
-                // An insert found a record there, and a read finds none.
+                // The insert found a record in its place, but the read found none. So the record does not open here.
                 None if place_is_taken => {
                     let fix = format!(
                         "put its secret back in store.secrets, or delete the record {} to start a new ring",

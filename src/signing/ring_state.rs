@@ -66,7 +66,7 @@ impl Schedule {
         millis((self.rotate_every / 2).min(Duration::from_secs(86_400)))
     }
 
-    /// For replicas that learn late of a change, and for verifiers' leeway.
+    /// Extra time for which a key is kept. Replicas can learn late of a change, and verifiers have leeway.
     fn margin(self) -> Millis {
         millis((self.rotate_every / 2).min(Duration::from_secs(300)))
     }
@@ -147,7 +147,7 @@ impl State {
         self.keys[at].role = Role::Active { since: now };
     }
 
-    /// A change of `algorithm` makes it due at once.
+    /// When the next rotation is due. A change of `algorithm` makes it due at once.
     fn rotation_due(&self, schedule: Schedule) -> Option<Millis> {
         let (key, since) = self.active()?;
         Some(if key.algorithm == schedule.algorithm { since + millis(schedule.rotate_every) } else { since })

@@ -29,7 +29,7 @@ pub struct Cache {
 struct Entry {
     key: Key,
     record: Arc<Record>,
-    /// Age counts from the question, not the answer: the record may have ended in between.
+    /// An entry's age counts from when the store was asked, because the record may have ended before it answered.
     asked_at: Instant,
 }
 

@@ -68,7 +68,7 @@ impl Store {
         Ok(Self(Inner::Sealed(Box::new(Sealed::new(backend, cache, settings)))))
     }
 
-    /// The live record, as it was no more than `max_age` ago.
+    /// Gives the record if it is live. The answer may come from a copy that is up to `max_age` old.
     pub async fn get(
         &self,
         handle: Handle<'_>,

@@ -140,7 +140,7 @@ impl Record {
 }
 
 impl<'a> Owner<'a> {
-    /// What its index key is a hash of.
+    /// The parts that are hashed to make this owner's index key.
     pub(super) fn parts(self) -> [&'a [u8]; 2] {
         match self {
             Self::Subject(subject) => [b"subject\0", subject.as_bytes()],
@@ -150,10 +150,10 @@ impl<'a> Owner<'a> {
 }
 
 impl Position {
-    /// After every real position.
+    /// A position that sorts after every real one.
     pub const END: Self = Self::before(Millis::MAX);
 
-    /// After the records created before `time`, and no others.
+    /// A position that sorts after exactly those records that were created before `time`.
     pub const fn before(time: Millis) -> Self {
         Self { created_at: time, id: Id([0; Id::SIZE]) }
     }

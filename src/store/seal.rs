@@ -1,4 +1,5 @@
-//! Records to blobs and back. `docs/stores.md` gives the format; a change to it needs a new version.
+//! Encrypts records into blobs ("seals" them), and decrypts ("opens") them again.
+//! `docs/stores.md` gives the format; a change to it needs a new version.
 
 use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use aws_lc_rs::{hkdf, hmac};

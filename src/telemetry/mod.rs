@@ -1,6 +1,12 @@
 //! What an operator sees: metrics, the log, and the access log within it.
 
-pub mod access;
+mod access;
+mod capture;
+mod entry;
 pub mod log;
 pub mod mask;
 pub mod metrics;
+mod report;
+
+pub use capture::BodyCapture;
+pub use report::{Report, Reporter};

@@ -4,10 +4,14 @@
 //! must know: each stream's flow-control window, the peer's stream limit, and interim responses.
 
 mod body;
+mod capped;
 mod client_body;
 pub mod http2;
+mod shutdown;
 mod socket;
 
 pub use body::{BodyError, ReceivedBody};
+pub use capped::{Unread, read_capped};
 pub use client_body::{ClientBody, UploadStatus};
+pub use shutdown::Shutdown;
 pub use socket::{Socket, tune};

@@ -16,6 +16,7 @@ mod issuer_lists;
 mod jwt;
 mod key_ring;
 mod key_sets;
+mod layout;
 mod limits;
 mod links;
 mod logouts;

@@ -13,7 +13,7 @@ async fn a_panic_in_a_request_is_a_500_and_its_connection_lives_on() {
     setup.configure("log: {level: error, access: false}\nroutes: [{path: /bug, auth: none, strip_prefix: true}, {auth: none}]");
     let origin = Origin { file: Some(setup.path("config.yaml")), overrides: Vec::new() };
     let (Ok(mut config), sources) = origin.load() else { panic!("the configuration is valid") };
-    config.routes.routes[0].stripped_prefix = Some(HeaderValue::from_bytes(b"\xff").unwrap());
+    config.routes.listed[0].stripped_prefix = Some(HeaderValue::from_bytes(b"\xff").unwrap());
     let server = Server::start(config, origin, sources).await.unwrap();
     // The server's hook hides a panic's message, which the other tests of this process need.
     drop(std::panic::take_hook());

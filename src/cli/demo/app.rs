@@ -8,11 +8,11 @@ use http::{Request, Response, StatusCode};
 use http_body_util::Full;
 use serde_json::{Map, json};
 
-use crate::capped::read_capped;
-use crate::gateway::Peer;
+use crate::decision::Peer;
 use crate::rejection::json_response;
 use crate::server::Service;
 use crate::transport::ClientBody;
+use crate::transport::read_capped;
 
 #[derive(Clone)]
 pub struct App;

@@ -5,7 +5,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::values::{Span, Switch, one_or_many};
+use super::values::{Switch, TimeSpan, one_or_many};
 use crate::crypto::{Algorithm, Secret};
 
 const HOUR: u64 = 3600;
@@ -16,14 +16,14 @@ const DAY: u64 = 24 * HOUR;
 pub struct SessionRule {
     /// Where the app gets the real token. `Authorization` gets "Bearer " in front.
     pub real_header: String,
-    pub header: Switch<HeaderCarrier>,
-    pub cookie: Switch<CookieCarrier>,
+    pub header: Switch<SessionHeader>,
+    pub cookie: Switch<SessionCookie>,
     /// A session's lifetime when the app names none. Default: 3h, or `max_ttl` if that is shorter.
-    pub ttl: Option<Span>,
+    pub ttl: Option<TimeSpan>,
     /// The longest lifetime that the app may ask for.
-    pub max_ttl: Span,
+    pub max_ttl: TimeSpan,
     /// Ends a session that is unused for this long. 0s: off.
-    pub idle_timeout: Span,
+    pub idle_timeout: TimeSpan,
     /// Random bytes in a reference: 20 to 256.
     pub token_length: usize,
     /// The response header that sets a session's lifetime.
@@ -35,7 +35,7 @@ pub struct SessionRule {
 }
 
 impl SessionRule {
-    pub const DEFAULT_TTL: Span = Span::secs(3 * HOUR);
+    pub const DEFAULT_TTL: TimeSpan = TimeSpan::secs(3 * HOUR);
 }
 
 impl Default for SessionRule {
@@ -45,8 +45,8 @@ impl Default for SessionRule {
             header: Switch::default(),
             cookie: Switch::default(),
             ttl: None,
-            max_ttl: Span::secs(30 * DAY),
-            idle_timeout: Span::secs(0),
+            max_ttl: TimeSpan::secs(30 * DAY),
+            idle_timeout: TimeSpan::secs(0),
             token_length: 32,
             ttl_header: "Reftoken-TTL".into(),
             logout_header: "Reftoken-Logout".into(),
@@ -58,14 +58,14 @@ impl Default for SessionRule {
 /// The reference in a header.
 #[derive(Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-pub struct HeaderCarrier {
+pub struct SessionHeader {
     /// The header in which the client gets and sends it. `Authorization` holds "Bearer REF".
     pub name: String,
     /// The response header with which the app logs in.
     pub set_by: String,
 }
 
-impl Default for HeaderCarrier {
+impl Default for SessionHeader {
     fn default() -> Self {
         Self { name: "Reftoken-Ref-Token".into(), set_by: "Reftoken-Set".into() }
     }
@@ -74,7 +74,7 @@ impl Default for HeaderCarrier {
 /// The reference in a cookie.
 #[derive(Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-pub struct CookieCarrier {
+pub struct SessionCookie {
     pub name: String,
     /// The response header with which the app logs in.
     pub set_by: String,
@@ -87,7 +87,7 @@ pub struct CookieCarrier {
     pub partitioned: bool,
 }
 
-impl Default for CookieCarrier {
+impl Default for SessionCookie {
     fn default() -> Self {
         Self {
             name: "reftoken".into(),
@@ -132,9 +132,9 @@ pub struct Issuer {
     /// Default: every one that fits the key.
     pub algorithms: Option<Vec<Algorithm>>,
     /// The clock skew allowed for `exp`, `nbf` and `iat`.
-    pub leeway: Span,
+    pub leeway: TimeSpan,
     /// Refuses a token whose `iat` is older. Default: off.
-    pub max_age: Option<Span>,
+    pub max_age: Option<TimeSpan>,
     /// Where tokens are looked for, in order. Default: the `Authorization` header.
     pub token_from: Option<Vec<TokenFrom>>,
     /// How many verified tokens are remembered. 0 turns the cache off.
@@ -155,7 +155,7 @@ impl Default for Issuer {
             key_file: None,
             secret: None,
             algorithms: None,
-            leeway: Span::secs(30),
+            leeway: TimeSpan::secs(30),
             max_age: None,
             token_from: None,
             cache_size: 10_000,
@@ -165,7 +165,7 @@ impl Default for Issuer {
     }
 }
 
-/// One of the three.
+/// A place in which clients send the token. Give one of the keys.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct TokenFrom {
@@ -179,11 +179,11 @@ pub struct TokenFrom {
 #[serde(default, deny_unknown_fields)]
 pub struct Jwks {
     /// The longest time between fetches.
-    pub refresh: Span,
+    pub refresh: TimeSpan,
     /// The shortest time between fetches for an unknown `kid`, or by the provider's `max-age`.
-    pub cooldown: Span,
+    pub cooldown: TimeSpan,
     /// How long keys stay in use after they were due for a refresh that fails.
-    pub max_stale: Span,
+    pub max_stale: TimeSpan,
     /// A PEM file of the CAs for the provider, in place of the system's.
     pub ca: Option<String>,
     /// Allows plain HTTP beyond loopback.
@@ -193,9 +193,9 @@ pub struct Jwks {
 impl Default for Jwks {
     fn default() -> Self {
         Self {
-            refresh: Span::secs(600),
-            cooldown: Span::secs(10),
-            max_stale: Span::secs(DAY),
+            refresh: TimeSpan::secs(600),
+            cooldown: TimeSpan::secs(10),
+            max_stale: TimeSpan::secs(DAY),
             ca: None,
             insecure_http: false,
         }
@@ -238,7 +238,7 @@ pub struct Route {
     /// Removes `path` from the start of the target, and names it in `X-Forwarded-Prefix`.
     pub strip_prefix: bool,
     /// How long the app has to begin its response. Default: `timeouts.response`, or a gRPC caller's longer deadline.
-    pub timeout: Option<Span>,
+    pub timeout: Option<TimeSpan>,
     pub auth: Auth,
     /// The session rules and issuers that count, in order. Default: every issuer, then the session rule.
     pub accept: Option<Vec<String>>,
@@ -258,7 +258,7 @@ pub enum Auth {
     Required,
     /// With no valid credential the request goes on as anonymous.
     Optional,
-    /// Credentials are removed unread.
+    /// Credentials are removed without being checked.
     None,
 }
 
@@ -292,19 +292,19 @@ pub struct Signing {
     pub audience: Option<String>,
     /// Default: ES256, or with `keys` the usual one for each key.
     pub algorithm: Option<Algorithm>,
-    pub access_ttl: Span,
+    pub access_ttl: TimeSpan,
     /// How long a refresh family lives from its start.
-    pub refresh_ttl: Span,
+    pub refresh_ttl: TimeSpan,
     /// How long a used refresh token still gives the same new pair.
-    pub refresh_grace: Span,
+    pub refresh_grace: TimeSpan,
     /// How long each key made by the gateway signs. Default: 30d. Not with `keys`.
-    pub rotate_every: Option<Span>,
+    pub rotate_every: Option<TimeSpan>,
     /// Keys managed by you. The first signs and all verify.
     pub keys: Option<Vec<SigningKey>>,
 }
 
 impl Signing {
-    pub const DEFAULT_ROTATION: Span = Span::secs(30 * DAY);
+    pub const DEFAULT_ROTATION: TimeSpan = TimeSpan::secs(30 * DAY);
 }
 
 impl Default for Signing {
@@ -313,9 +313,9 @@ impl Default for Signing {
             issuer: None,
             audience: None,
             algorithm: None,
-            access_ttl: Span::secs(15 * 60),
-            refresh_ttl: Span::secs(30 * DAY),
-            refresh_grace: Span::secs(10),
+            access_ttl: TimeSpan::secs(15 * 60),
+            refresh_ttl: TimeSpan::secs(30 * DAY),
+            refresh_grace: TimeSpan::secs(10),
             rotate_every: None,
             keys: None,
         }

@@ -12,7 +12,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub use access::*;
-pub use values::{LONGEST, Size, Span, Switch, parse_duration};
+pub use values::{LONGEST, Size, Switch, TimeSpan, parse_duration};
 
 use crate::crypto::Secret;
 
@@ -142,34 +142,34 @@ pub enum Format {
 #[serde(default, deny_unknown_fields)]
 pub struct Timeouts {
     /// For a TLS handshake, and for a request's head once it has begun.
-    pub header: Span,
+    pub header: TimeSpan,
     /// For a client connection with no request, and for a response of which the client reads nothing.
-    pub idle: Span,
+    pub idle: TimeSpan,
     /// For a new connection to the app.
-    pub connect: Span,
+    pub connect: TimeSpan,
     /// For the head of the app's response, from the last progress of the request body.
-    pub response: Span,
+    pub response: TimeSpan,
     /// How long an unused connection to the app is kept.
-    pub upstream_idle: Span,
+    pub upstream_idle: TimeSpan,
     /// How long the gateway goes on accepting after SIGTERM.
-    pub drain_delay: Span,
+    pub drain_delay: TimeSpan,
     /// How long requests in flight may take after that.
-    pub drain: Span,
+    pub drain: TimeSpan,
 }
 
 impl Default for Timeouts {
     fn default() -> Self {
         Self {
-            header: Span::secs(10),
+            header: TimeSpan::secs(10),
             // Longer than the 60 s of most load balancers, so that they close first.
-            idle: Span::secs(75),
-            connect: Span::secs(2),
-            response: Span::secs(60),
+            idle: TimeSpan::secs(75),
+            connect: TimeSpan::secs(2),
+            response: TimeSpan::secs(60),
             // Shorter than any common server's own limit; gunicorn's is 2 s.
-            upstream_idle: Span::secs(1),
-            drain_delay: Span::secs(0),
+            upstream_idle: TimeSpan::secs(1),
+            drain_delay: TimeSpan::secs(0),
             // Inside Kubernetes' default grace period of 30 s.
-            drain: Span::secs(25),
+            drain: TimeSpan::secs(25),
         }
     }
 }
@@ -204,14 +204,14 @@ pub struct Store {
     /// memory://, sqlite://PATH, redis://HOST:PORT/DB, redis+sentinel://H:P,H:P/NAME or
     /// redis+cluster://H:P,H:P. `rediss` in place of `redis` turns TLS on.
     pub url: String,
-    /// Base64, 32 bytes or more each. The first seals and all open. Required unless the store is memory://.
+    /// Base64, 32 bytes or more each. New records are encrypted with the first secret, and any of them can decrypt. Required unless the store is memory://.
     pub secrets: Vec<Secret>,
     /// The start of every Redis key.
     pub prefix: String,
     /// For one operation.
-    pub timeout: Span,
+    pub timeout: TimeSpan,
     /// How long a record from SQLite or Redis is used without asking again. 0s turns the cache off.
-    pub cache_ttl: Span,
+    pub cache_ttl: TimeSpan,
     /// The size of the memory store, or of that cache.
     pub max_memory: Size,
     /// The Redis ACL user.
@@ -228,8 +228,8 @@ impl Default for Store {
             url: "memory://".into(),
             secrets: Vec::new(),
             prefix: "reftoken".into(),
-            timeout: Span(Duration::from_millis(500)),
-            cache_ttl: Span::secs(5),
+            timeout: TimeSpan(Duration::from_millis(500)),
+            cache_ttl: TimeSpan::secs(5),
             max_memory: Size(128 << 20),
             username: None,
             password: None,

@@ -17,7 +17,7 @@ use crate::crypto::Secret;
 pub const LONGEST: Duration = Duration::from_secs(100 * 365 * 86_400);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Span(pub Duration);
+pub struct TimeSpan(pub Duration);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Size(pub usize);
@@ -37,13 +37,13 @@ pub fn parse_duration(text: &str) -> Option<Duration> {
     }
 }
 
-impl Span {
+impl TimeSpan {
     pub const fn secs(seconds: u64) -> Self {
         Self(Duration::from_secs(seconds))
     }
 }
 
-impl<'de> Deserialize<'de> for Span {
+impl<'de> Deserialize<'de> for TimeSpan {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         match parse_duration(&scalar(deserializer)?) {
             Some(duration) if duration <= LONGEST => Ok(Self(duration)),
@@ -55,7 +55,7 @@ impl<'de> Deserialize<'de> for Span {
     }
 }
 
-impl Serialize for Span {
+impl Serialize for TimeSpan {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_str(
             &humantime::format_duration(self.0).to_string().replace("days", "d").replace("day", "d"),
@@ -63,7 +63,7 @@ impl Serialize for Span {
     }
 }
 
-impl JsonSchema for Span {
+impl JsonSchema for TimeSpan {
     fn schema_name() -> Cow<'static, str> {
         "Duration".into()
     }

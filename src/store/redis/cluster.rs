@@ -1,7 +1,7 @@
 //! The one connection to a Cluster, which itself holds one to each node.
 //!
-//! It follows redirects and reconnects to nodes that close. A node that falls silent it would wait
-//! for without end, so after a timeout a new one is made. The old one serves the healthy shards meanwhile.
+//! It follows redirects and reconnects to nodes that close. It would wait for ever for a node that
+//! falls silent, so after a timeout a new connection is made. The old one serves the healthy shards meanwhile.
 
 use redis::RedisResult;
 use redis::cluster::ClusterClient;

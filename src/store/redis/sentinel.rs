@@ -21,7 +21,7 @@ pub struct Sentinels {
     dialer: Dialer,
     login: RedisConnectionInfo,
     sentinels: Vec<(Address, Mutex<Option<Node>>)>,
-    /// With its epoch. Kept while no Sentinel answers: their outage is not the primary's.
+    /// The last known primary and its epoch. It is kept while no Sentinel answers, since the primary may be well.
     primary: Mutex<Option<(u64, Address)>>,
 }
 

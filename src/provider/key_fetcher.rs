@@ -7,13 +7,12 @@ use http::header::{ACCEPT, CACHE_CONTROL, ETAG, IF_NONE_MATCH};
 use http::{HeaderMap, HeaderValue, StatusCode};
 use metrics::counter;
 use reqwest::redirect::Policy;
-use serde_json::Value;
 use url::Url;
 
-use super::{KeySet, tenant};
 use crate::clock::{self, millis};
-use crate::config::Provider;
+use crate::config::RemoteKeys;
 use crate::crypto::{VerifyingKey, jwk, trust};
+use crate::jwt::{KeySet, jwks_uri};
 use crate::rejection::with_causes;
 
 /// For discovery and the key set together.
@@ -26,7 +25,7 @@ const FIRST_RETRY: Duration = Duration::from_millis(250);
 ///
 /// With `may_be_alias`, this is a further URL in a list of issuers, and need not have keys of its own.
 /// Its set stays unpublished until its discovery document has been seen.
-pub async fn keep_fetched(issuer: String, provider: Provider, set: Arc<KeySet>, may_be_alias: bool) {
+pub async fn keep_fetched(issuer: String, provider: RemoteKeys, set: Arc<KeySet>, may_be_alias: bool) {
     let count =
         |result| counter!("reftoken_jwks_fetches_total", "issuer" => issuer.clone(), "result" => result);
     let (successes, failures) = (count("success"), count("failure"));
@@ -77,23 +76,9 @@ pub async fn keep_fetched(issuer: String, provider: Provider, set: Arc<KeySet>, 
     }
 }
 
-/// Where a discovery document says the keys are. Its algorithms are never read.
-pub fn jwks_uri(document: &[u8], issuers: &[String], insecure_http: bool) -> Result<Url, String> {
-    let document: Value = serde_json::from_str(&crate::text::decode(document)?)
-        .map_err(|error| format!("is not JSON: {error}"))?;
-    let named = document["issuer"].as_str().unwrap_or_default();
-    if !issuers.iter().any(|issuer| tenant::covers(named, issuer)) {
-        return Err(format!(
-            "names the issuer {named:?}, not one of {issuers:?}; correct `issuer`, or set `jwks_url`"
-        ));
-    }
-    let uri = document["jwks_uri"].as_str().ok_or("has no jwks_uri; set `jwks_url`")?;
-    Provider::parse_url(uri, insecure_http).map_err(|why| format!("has a jwks_uri that {why}"))
-}
-
 struct Fetcher<'a> {
     issuer: &'a str,
-    provider: &'a Provider,
+    provider: &'a RemoteKeys,
     location: Option<Url>,
     last: Option<Fetched>,
 }
@@ -133,13 +118,13 @@ impl Fetcher<'_> {
                 Fetched { url, etag, max_age, document, keys: set.keys }
             }
         };
-        let Provider { refresh, cooldown, .. } = *self.provider;
+        let RemoteKeys { refresh, cooldown, .. } = *self.provider;
         let fetched = self.last.insert(fetched);
         Ok((fetched.keys.clone(), fetched.max_age.unwrap_or(refresh).max(cooldown).min(refresh)))
     }
 
     async fn locate(&mut self) -> Result<Url, String> {
-        let Provider { url, discovered_for, insecure_http, .. } = self.provider;
+        let RemoteKeys { url, discovered_for, insecure_http, .. } = self.provider;
         let Some(issuers) = discovered_for else { return Ok(url.clone()) };
         if let Some(known) = &self.location {
             return Ok(known.clone());
@@ -149,7 +134,7 @@ impl Fetcher<'_> {
                 .map_err(|why| format!("{} {why}", shown(url)))
         })?;
         // A remote provider has no business pointing at this machine's own ports.
-        if Provider::is_loopback(&found) && !Provider::is_loopback(url) && !insecure_http {
+        if RemoteKeys::is_loopback(&found) && !RemoteKeys::is_loopback(url) && !insecure_http {
             return Err(format!("{} has a jwks_uri on loopback; set `jwks_url`", shown(url)));
         }
         Ok(self.location.insert(found).clone())
@@ -202,7 +187,7 @@ impl Fetcher<'_> {
             "https" => builder.tls_backend_preconfigured(trust::client_config(self.provider.ca.as_ref())),
             _ => builder.tls_certs_only([]),
         };
-        if Provider::is_loopback(url) { builder.no_proxy() } else { builder }.build()
+        if RemoteKeys::is_loopback(url) { builder.no_proxy() } else { builder }.build()
     }
 }
 

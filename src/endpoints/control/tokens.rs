@@ -58,7 +58,7 @@ pub async fn keys(
 }
 
 fn signer(gateway: &Gateway) -> Result<&Signer, Failure> {
-    gateway.signer.as_ref().ok_or_else(|| {
+    gateway.signer.as_deref().ok_or_else(|| {
         Failure::new(StatusCode::CONFLICT, "signing_off", "add `signing` to the configuration")
     })
 }

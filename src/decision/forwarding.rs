@@ -1,8 +1,8 @@
-//! What a trusted proxy says about where a request came from. Nobody else's word is left by now.
+//! What a trusted proxy says about where a request came from. Other peers' headers have been removed by now.
 
 use std::net::{IpAddr, SocketAddr};
 
-use http::header::FORWARDED;
+use http::header::{Entry, FORWARDED};
 use http::{HeaderMap, HeaderValue};
 
 use crate::names::{X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO, items};
@@ -18,7 +18,7 @@ pub fn restate(headers: &mut HeaderMap) {
         .filter_map(|pair| pair.trim().split_once('='))
         .map(|(key, value)| (key.to_ascii_lowercase(), value.to_owned()))
         .collect();
-    // No true value has a separator inside its quotes, which is how a client's host would pose as a pair.
+    // A separator inside quotes splits a value in two. That is how a client's host could pose as another pair.
     let is_whole = |value: &str| {
         value.starts_with('"') == value.ends_with('"')
             && matches!(value.matches('"').count(), 0 | 2)
@@ -59,6 +59,19 @@ pub fn client(headers: &HeaderMap, peer: IpAddr, is_trusted: impl Fn(IpAddr) -> 
         client = hop;
     }
     client
+}
+
+/// Adds the peer's address to the end of `X-Forwarded-For`.
+pub fn append_hop(headers: &mut HeaderMap, peer: &HeaderValue) {
+    match headers.entry(X_FORWARDED_FOR) {
+        Entry::Vacant(entry) => drop(entry.insert(peer.clone())),
+        Entry::Occupied(mut entry) => {
+            let hops: Vec<_> = entry.iter().chain([peer]).map(HeaderValue::as_bytes).collect();
+            let joined =
+                HeaderValue::from_bytes(&hops.join(&b", "[..])).expect("joined values are still a value");
+            entry.insert(joined);
+        }
+    }
 }
 
 /// Some proxies add the port.

@@ -7,40 +7,47 @@ use indexmap::IndexSet;
 use crate::config::{Config, TokenSource};
 use crate::names::{self, alike, is_forwarding, items, starts_alike};
 
-/// Configured names, beyond `Reftoken-*`.
-pub struct Owned {
+/// Every `Reftoken-*` header is reserved. These are the configured names beyond those.
+pub struct ReservedHeaders {
     in_requests: Vec<HeaderName>,
     in_responses: Vec<HeaderName>,
     /// The headers in which clients send credentials, as a `Vary` value.
-    carriers: HeaderValue,
+    credential_headers: HeaderValue,
 }
 
-impl Owned {
+impl ReservedHeaders {
     pub fn new(config: &Config) -> Self {
         let mut in_responses = Vec::new();
-        let mut carriers = Vec::new();
+        let mut credential_headers = Vec::new();
         for rule in &config.sessions {
             in_responses.extend(rule.control_headers().chain([&rule.real_header]).cloned());
-            carriers.extend(rule.header.as_ref().map(|header| header.place.clone()));
+            credential_headers.extend(rule.header.as_ref().map(|header| header.place.clone()));
         }
         for source in config.issuers.iter().flat_map(|issuer| &issuer.token_from) {
-            carriers.extend(if let TokenSource::Header(name) = source { Some(name.clone()) } else { None });
+            credential_headers.extend(if let TokenSource::Header(name) = source {
+                Some(name.clone())
+            } else {
+                None
+            });
         }
-        let listed: IndexSet<_> =
-            [&AUTHORIZATION, &COOKIE].into_iter().chain(&carriers).map(HeaderName::as_str).collect();
+        let listed: IndexSet<_> = [&AUTHORIZATION, &COOKIE]
+            .into_iter()
+            .chain(&credential_headers)
+            .map(HeaderName::as_str)
+            .collect();
         let vary = HeaderValue::try_from(Vec::from_iter(listed).join(", ")).expect("names fit a header");
         // `Authorization` has other schemes, which are the app's unless a real token goes there.
-        carriers.retain(|name| name != AUTHORIZATION);
+        credential_headers.retain(|name| name != AUTHORIZATION);
         in_responses.retain(|name| !has_our_prefix(name.as_str()));
         let claims = config.claim_headers.iter().map(|(name, _)| name);
         let in_requests = in_responses
             .iter()
-            .chain(&carriers)
+            .chain(&credential_headers)
             .chain(claims)
             .filter(|name| !has_our_prefix(name.as_str()))
             .cloned()
             .collect();
-        Self { in_requests, in_responses, carriers: vary }
+        Self { in_requests, in_responses, credential_headers: vary }
     }
 
     /// A trusted proxy's forwarding headers stay, but only in their usual spelling: it may have
@@ -70,7 +77,7 @@ impl Owned {
     pub fn translate_vary(&self, headers: &mut HeaderMap) {
         if items(headers, VARY).any(|name| is_among(name, &self.in_requests) || alike(name, "authorization"))
         {
-            headers.append(VARY, self.carriers.clone());
+            headers.append(VARY, self.credential_headers.clone());
         }
     }
 
@@ -104,7 +111,7 @@ mod tests {
             let spelling = separators.iter().fold(words.to_owned(), |name, separator| name.replacen(' ', separator, 1));
             let other = format!("a{spelling}");
             let mut headers: HeaderMap = [&spelling, &other].map(|name| (name.parse().unwrap(), HeaderValue::from(1))).into_iter().collect();
-            Owned { in_requests: vec![HeaderName::from_static("x-user")], in_responses: Vec::new(), carriers: 0.into() }.strip_request(&mut headers, false);
+            ReservedHeaders { in_requests: vec![HeaderName::from_static("x-user")], in_responses: Vec::new(), credential_headers: 0.into() }.strip_request(&mut headers, false);
             prop_assert_eq!(headers.keys().map(HeaderName::as_str).collect::<Vec<_>>(), [other.to_lowercase()]);
         }
     }

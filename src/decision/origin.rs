@@ -4,7 +4,7 @@ use http::header::{ACCESS_CONTROL_REQUEST_METHOD, ORIGIN};
 use http::request::Parts;
 use http::{HeaderName, HeaderValue, Method};
 
-use super::arrival::Arrival;
+use super::receive::Received;
 use crate::names::{X_FORWARDED_HOST, X_FORWARDED_PORT, items};
 use crate::rejection::{Reason, Rejection};
 use crate::trace::Trace;
@@ -22,20 +22,20 @@ pub fn preflight_method(head: &Parts) -> Option<&str> {
 /// For a request with a cookie credential, which a browser attaches whoever started the request.
 pub fn check(
     head: &Parts,
-    arrival: &Arrival,
+    received: &Received,
     trusted: &[String],
     trace: &mut Trace,
 ) -> Result<(), Rejection> {
-    if head.method.is_safe() && !arrival.asked.websocket {
+    if head.method.is_safe() && !received.hop.websocket {
         return Ok(());
     }
     let text =
         |name: &HeaderName| head.headers.get(name).map(|value: &HeaderValue| value.to_str().unwrap_or("?"));
     let (site, origin) = (text(&SEC_FETCH_SITE), text(&ORIGIN));
-    // Only a trusted proxy's are left by now.
+    // Only a trusted proxy's forwarding headers are left by now.
     let forwarded = |name| items(&head.headers, name).next();
-    let host = forwarded(X_FORWARDED_HOST).unwrap_or(arrival.host.to_str().unwrap_or_default());
-    let https = arrival.is_https;
+    let host = forwarded(X_FORWARDED_HOST).unwrap_or(received.host.to_str().unwrap_or_default());
+    let https = received.is_https;
     let same_origin = match (site, origin) {
         (Some(site), _) => matches!(site, "same-origin" | "none"),
         (None, Some(origin)) => {

@@ -14,11 +14,11 @@ use metrics::gauge;
 use parking_lot::Mutex;
 use tokio_util::task::TaskTracker;
 
-use super::{Service, State, whole};
-use crate::gateway::{Gateway, Peer};
-use crate::proxy::Patience;
+use crate::decision::Peer;
+use crate::gateway::{Current, Gateway};
+use crate::proxy::ResponseTimeouts;
 use crate::telemetry;
-use crate::transport::ClientBody;
+use crate::transport::{ClientBody, Shutdown};
 
 const STORE_RETRY: Duration = Duration::from_millis(200);
 
@@ -26,7 +26,8 @@ const STORE_RETRY: Duration = Duration::from_millis(200);
 pub struct Admin(Arc<Inner>);
 
 struct Inner {
-    state: Arc<State>,
+    current: Current,
+    shutdown: Arc<Shutdown>,
     connections: TaskTracker,
     store_answered: AtomicBool,
     /// Stays set: in an outage of the store or a provider, every replica would go unready at once.
@@ -37,9 +38,10 @@ struct Inner {
 }
 
 impl Admin {
-    pub fn new(state: Arc<State>, connections: TaskTracker) -> Self {
+    pub fn new(current: Current, shutdown: Arc<Shutdown>, connections: TaskTracker) -> Self {
         Self(Arc::new(Inner {
-            state,
+            current,
+            shutdown,
             connections,
             store_answered: false.into(),
             was_ready: false.into(),
@@ -50,7 +52,7 @@ impl Admin {
 
     pub async fn await_readiness(self) {
         let mut last_error = String::new();
-        while let Err(error) = self.0.state.current.load_full().store.ping().await {
+        while let Err(error) = self.0.current.load_full().store.ping().await {
             if std::mem::replace(&mut last_error, error.to_string()) != last_error {
                 tracing::warn!(%error, "waiting for the store");
             }
@@ -64,16 +66,20 @@ impl Admin {
     }
 
     fn pending(&self) -> Vec<String> {
-        let Inner { state, store_answered, was_ready, .. } = &*self.0;
-        if state.shutdown.is_unready() {
+        let Inner { current, shutdown, store_answered, was_ready, .. } = &*self.0;
+        if shutdown.is_unready() {
             return vec!["draining".into()];
         }
         if was_ready.load(Relaxed) {
             return Vec::new();
         }
-        let gateway = state.current.load();
-        let keyless =
-            gateway.all_issuers().filter(|issuer| issuer.keys.status().is_none_or(|(keys, _)| keys == 0));
+        let gateway = current.load();
+        let keyless = gateway
+            .decider
+            .sources
+            .jwts()
+            .map(|source| source.verifier())
+            .filter(|issuer| issuer.keys.status().is_none_or(|(keys, _)| keys == 0));
         let store = (!store_answered.load(Relaxed)).then(|| "waiting for the store".to_owned());
         let pending: Vec<_> = store
             .into_iter()
@@ -97,7 +103,7 @@ impl Admin {
         };
         let mut reported = self.0.reported.lock();
         reported.drain(..).for_each(|issuer| set(&issuer, f64::NAN, f64::NAN));
-        for issuer in gateway.all_issuers() {
+        for issuer in gateway.decider.sources.jwts().map(|source| source.verifier()) {
             let (keys, age) = issuer.worst_key_status();
             set(&issuer.name, keys as f64, age.as_secs_f64());
             reported.push(issuer.name.clone());
@@ -119,22 +125,18 @@ impl Admin {
                 "only a program on 127.0.0.1 or ::1 may drain the gateway\n".into(),
             );
         }
-        self.0.state.shutdown.drain();
+        self.0.shutdown.drain();
         text(StatusCode::OK, "draining\n".into())
     }
-}
 
-impl Service for Admin {
-    type Body = Full<Bytes>;
-
-    async fn answer(&self, peer: &Peer, request: Request<ClientBody>) -> Response<Full<Bytes>> {
+    pub async fn answer(&self, peer: &Peer, request: Request<ClientBody>) -> Response<Full<Bytes>> {
         if request.uri().path() == "/drain" {
             return self.drain(peer, &request);
         }
         if !matches!(*request.method(), Method::GET | Method::HEAD) {
             return wrong_method("GET, HEAD");
         }
-        let gateway = self.0.state.current.load_full();
+        let gateway = self.0.current.load_full();
         let probe = |name| gateway.config.admin.app_probes.iter().find(|(known, _)| known == name);
         match request.uri().path() {
             "/healthz" => text(StatusCode::OK, "ok\n".into()),
@@ -163,13 +165,13 @@ impl Service for Admin {
 
 /// Nothing of the caller's request goes to the app, and nothing but the status comes back.
 async fn probe_app(gateway: &Gateway, target: &PathAndQuery) -> StatusCode {
-    let upstream = gateway.main_upstream();
+    let upstream = &gateway.decider.router.fallback.upstream;
     let request = Request::get(target.as_str())
         .header(HOST, upstream.endpoint().authority())
         .header(USER_AGENT, "reftoken-probe");
     let (head, ()) = request.body(()).expect("the path and the host were checked").into_parts();
     let limit = gateway.config.timeouts.response.0;
-    match upstream.send(head.into(), None, Patience { with_app: limit, with_client: limit }).await {
+    match upstream.send(head.into(), None, ResponseTimeouts { app: limit, client: limit }).await {
         Ok(response) if response.status().is_informational() => StatusCode::BAD_GATEWAY,
         Ok(response) => response.status(),
         Err(rejection) => rejection.reason.status(),
@@ -187,5 +189,5 @@ fn text(status: StatusCode, body: String) -> Response<Full<Bytes>> {
     let mut response = Response::new(Bytes::from(body));
     *response.status_mut() = status;
     response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8"));
-    whole(response)
+    response.map(Full::new)
 }

@@ -13,25 +13,23 @@ use http::header::{ALLOW, AUTHORIZATION, CACHE_CONTROL, CONTENT_LENGTH, CONTENT_
 use http::request::Parts;
 use http::{HeaderValue, Request, Response, StatusCode};
 use http_body_util::combinators::BoxBody;
-use http_body_util::{BodyExt, StreamBody};
+use http_body_util::{BodyExt, Full, StreamBody};
 use hyper::body::Frame;
 use serde_json::{Value, json};
 use tokio_util::io::ReaderStream;
 
-use super::{Service, State, whole};
-use crate::capped::{Unread, read_capped};
-use crate::gateway::{Gateway, Peer, after_bearer};
+use crate::decision::after_bearer;
+use crate::gateway::Gateway;
 use crate::rejection::{Reason, Rejection, json_response, problem};
-use crate::transport::ClientBody;
+use crate::signing::passwords::Hasher;
+use crate::transport::{ClientBody, Unread, read_capped};
 use crate::{signing, store};
 use fields::Fields;
 
 const MAX_BODY: usize = 64 << 10;
 
-#[derive(Clone)]
-pub struct Control(pub(super) Arc<State>);
-
-type Answer = Response<BoxBody<Bytes, io::Error>>;
+pub type Body = BoxBody<Bytes, io::Error>;
+type Answer = Response<Body>;
 
 struct Failure {
     status: StatusCode,
@@ -40,45 +38,34 @@ struct Failure {
     field: Option<String>,
 }
 
-impl Service for Control {
-    type Body = BoxBody<Bytes, io::Error>;
-
-    async fn answer(&self, _: &Peer, request: Request<ClientBody>) -> Answer {
-        let (state, (head, body)) = (self.0.clone(), request.into_parts());
-        let (method, path) = (head.method.clone(), head.uri.path().to_owned());
-        // A task of its own, so that a caller who hangs up cannot leave a write half done.
-        let outcome = tokio::spawn(async move { call(&state, &head, body).await }).await;
-        let outcome =
-            outcome.unwrap_or_else(|_| Err(Reason::Internal.because("the call's handler panicked").into()));
-        outcome.unwrap_or_else(|failure| {
-            let Failure { status, code, detail, field } = failure;
-            let path_shown = crate::telemetry::mask::tokens(&path[..path.floor_char_boundary(256)]);
-            tracing::info!(%method, path = ?path_shown, status = status.as_u16(), code, detail, "control call refused");
-            let mut response = problem(status, code, &detail, field.map_or(json!({}), |field| json!({ "field": field })));
-            match status {
-                StatusCode::UNAUTHORIZED => response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer")),
-                StatusCode::METHOD_NOT_ALLOWED => response.headers_mut().insert(ALLOW, HeaderValue::from_static(allowed(&path).unwrap_or_default())),
-                _ => None,
-            };
-            boxed(response)
-        })
-    }
+pub async fn answer(gateway: Arc<Gateway>, hasher: Arc<Hasher>, request: Request<ClientBody>) -> Answer {
+    let (head, body) = request.into_parts();
+    let (method, path) = (head.method.clone(), head.uri.path().to_owned());
+    // The call runs in a task of its own, so that a caller who hangs up cannot leave a write half done.
+    let outcome = tokio::spawn(async move { call(&gateway, &hasher, &head, body).await }).await;
+    let outcome =
+        outcome.unwrap_or_else(|_| Err(Reason::Internal.because("the call's handler panicked").into()));
+    outcome.unwrap_or_else(|failure| refuse(failure, &method, &path))
 }
 
-async fn call(state: &State, head: &Parts, body: ClientBody) -> Result<Answer, Failure> {
-    let gateway = state.current.load_full();
-    let presented = head
-        .headers
-        .get(AUTHORIZATION)
-        .map(HeaderValue::as_bytes)
-        .and_then(|value| Some(&value[after_bearer(value)?..]));
-    if !gateway
-        .config
-        .control
-        .as_ref()
-        .zip(presented)
-        .is_some_and(|(control, token)| control.token.matches(token))
-    {
+fn refuse(Failure { status, code, detail, field }: Failure, method: &http::Method, path: &str) -> Answer {
+    let shown_path = crate::telemetry::mask::tokens(&path[..path.floor_char_boundary(256)]);
+    tracing::info!(%method, path = ?shown_path, status = status.as_u16(), code, detail, "control call refused");
+    let mut response =
+        problem(status, code, &detail, field.map_or(json!({}), |field| json!({ "field": field })));
+    if status == StatusCode::UNAUTHORIZED {
+        response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+    } else if status == StatusCode::METHOD_NOT_ALLOWED {
+        response.headers_mut().insert(ALLOW, HeaderValue::from_static(allowed(path).unwrap_or_default()));
+    }
+    boxed(response)
+}
+
+async fn call(gateway: &Gateway, hasher: &Hasher, head: &Parts, body: ClientBody) -> Result<Answer, Failure> {
+    let authorization = head.headers.get(AUTHORIZATION).map(HeaderValue::as_bytes);
+    let presented = authorization.and_then(|value| Some(&value[after_bearer(value)?..]));
+    let expected = gateway.config.control.as_ref().map(|control| &control.token);
+    if !expected.zip(presented).is_some_and(|(expected, presented)| expected.matches(presented)) {
         return Err(Failure::new(
             StatusCode::UNAUTHORIZED,
             "unauthorized",
@@ -110,20 +97,20 @@ async fn call(state: &State, head: &Parts, body: ClientBody) -> Result<Answer, F
         }
     };
     let answer: Value = match path {
-        "/v1/backup" => return backup(&gateway).await,
-        "/v1/sessions" => sessions::list(&gateway, fields).await?,
-        "/v1/revocations" => sessions::revoke(&gateway, fields).await?,
-        "/v1/tokens" => tokens::issue(&gateway, fields).await?,
-        "/v1/links" => tokens::create_link(&gateway, fields).await?,
-        "/v1/links/redeem" => tokens::redeem_link(&gateway, fields).await?,
+        "/v1/backup" => return backup(gateway).await,
+        "/v1/sessions" => sessions::list(gateway, fields).await?,
+        "/v1/revocations" => sessions::revoke(gateway, fields).await?,
+        "/v1/tokens" => tokens::issue(gateway, fields).await?,
+        "/v1/links" => tokens::create_link(gateway, fields).await?,
+        "/v1/links/redeem" => tokens::redeem_link(gateway, fields).await?,
         "/v1/passwords/hash" => {
-            json!({ "hash": state.hasher.hash(fields.only(&["password"])?.password()?).await? })
+            json!({ "hash": hasher.hash(fields.only(&["password"])?.password()?).await? })
         }
         "/v1/passwords/verify" => {
             let fields = fields.only(&["password", "hash"])?;
-            json!({ "valid": state.hasher.verify(fields.password()?, fields.required("hash")?).await? })
+            json!({ "valid": hasher.verify(fields.password()?, fields.required("hash")?).await? })
         }
-        _ => tokens::keys(&gateway, method, key_action(path), fields).await?,
+        _ => tokens::keys(gateway, method, key_action(path), fields).await?,
     };
     Ok(boxed(json_response(StatusCode::OK, &answer)))
 }
@@ -166,7 +153,7 @@ async fn backup(gateway: &Gateway) -> Result<Answer, Failure> {
 }
 
 fn boxed(response: Response<Bytes>) -> Answer {
-    whole(response).map(|body| body.map_err(io::Error::other).boxed())
+    response.map(|body| Full::new(body).map_err(io::Error::other).boxed())
 }
 
 impl Failure {

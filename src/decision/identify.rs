@@ -1,0 +1,96 @@
+//! Who is calling.
+
+use http::request::Parts;
+
+use super::origin;
+use super::receive::Received;
+use super::route::Route;
+use super::sources::{Identity, Lookup, Source};
+use crate::clock::Millis;
+use crate::config::Auth;
+use crate::rejection::{Reason, Rejection};
+use crate::telemetry::Report;
+use crate::trace::Trace;
+
+#[derive(Default)]
+pub struct Caller<'a> {
+    pub identity: Option<Identity<'a>>,
+    /// Sessions of the rules that the route does not accept. The app gets their tokens, but they identify nobody.
+    pub others: Vec<Identity<'a>>,
+    /// Why a credential on an `optional` route did not count.
+    pub error: Option<Rejection>,
+}
+
+impl<'a> Caller<'a> {
+    pub fn verified_credentials(&self) -> impl Iterator<Item = &Identity<'a>> {
+        self.identity.iter().chain(&self.others)
+    }
+
+    pub(super) fn add_to(&self, report: &mut Report) {
+        self.error.iter().for_each(|error| report.ignored_credential(error));
+        self.verified_credentials().filter_map(Identity::real_token).for_each(|token| report.hide(token));
+        if let Some(identity) = &self.identity {
+            report.identified(identity.source_name(), || identity.loggable_subject());
+        }
+    }
+}
+
+/// The first accepted source that finds a credential decides alone.
+pub async fn identify<'a>(
+    route: &'a Route,
+    head: &Parts,
+    received: &Received,
+    trusted_origins: &[String],
+    now: Millis,
+    trace: &mut Trace,
+) -> Result<Caller<'a>, Rejection> {
+    let (auth, credentials, mut caller) = (route.settings.auth, &received.credentials, Caller::default());
+    if auth == Auth::None || (route.settings.allow_preflight && origin::preflight_method(head).is_some()) {
+        trace.note("credential", true, || "none is read here; any that was sent is removed".into());
+        return Ok(caller);
+    }
+    if let Some(what) = credentials.repeated {
+        return Err(trace.refuse(
+            "credential",
+            Reason::AmbiguousCredentials,
+            format!("the request has too many {what}"),
+        ));
+    }
+    let lookup = Lookup { credentials, accepted: &route.accepted, needs_claims: route.reads_claims, now };
+    let deciding = route.accepted.iter().find_map(|source| Some((source, source.find(lookup)?)));
+    if deciding.is_none() {
+        trace.check("credential", auth == Auth::Optional, Reason::TokenMissing, || {
+            let names: Vec<_> = route.accepted.iter().map(Source::name).collect();
+            format!("expected a credential of one of {names:?}, received none")
+        })?;
+    }
+    let mut other_references =
+        route.other_rules.iter().filter_map(|rule| rule.references(credentials).next());
+    let uses_cookie = deciding.is_some_and(|(_, credential)| credential.in_cookie)
+        || other_references.any(|credential| credential.in_cookie);
+    if uses_cookie {
+        origin::check(head, received, trusted_origins, trace)?;
+    }
+
+    if let Some((source, credential)) = deciding {
+        match source.verify(credential, lookup, trace).await {
+            Ok(identity) => caller.identity = Some(identity),
+            Err(refusal) if auth == Auth::Optional && refusal.reason.is_unauthenticated() => {
+                caller.error = Some(refusal)
+            }
+            Err(rejection) => return Err(rejection),
+        }
+    }
+    for rule in &route.other_rules {
+        if rule.references(credentials).next().is_none() {
+            continue;
+        }
+        // Boxed so that requests with one credential do not carry this state.
+        match Box::pin(rule.verify(Lookup { needs_claims: false, ..lookup }, trace)).await {
+            Ok(session) => caller.others.push(Identity::Session(session)),
+            Err(refusal) if refusal.reason.is_unauthenticated() => {}
+            Err(rejection) => return Err(rejection),
+        }
+    }
+    Ok(caller)
+}

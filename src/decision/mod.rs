@@ -1,0 +1,179 @@
+//! From a request's head to a decision: its route, who is calling, and the head that the app is to see.
+//!
+//! Nothing here calls the app or writes a response.
+
+mod app_headers;
+mod authorize;
+mod credentials;
+mod forwarding;
+mod identify;
+pub mod navigation;
+mod origin;
+pub mod own_paths;
+mod peer;
+mod places;
+mod receive;
+mod reserved;
+mod rewrite;
+mod route;
+pub mod sources;
+pub mod token_header;
+
+use std::sync::Arc;
+
+use http::HeaderValue;
+use http::request::Parts;
+
+pub use credentials::{Credential, Credentials, after_bearer};
+pub use identify::Caller;
+pub use peer::Peer;
+pub use receive::Received;
+pub use reserved::ReservedHeaders;
+pub use route::Route;
+
+use crate::clock;
+use crate::config::Config;
+use crate::proxy::Upstreams;
+use crate::rejection::Rejection;
+use crate::routing::Router;
+use crate::signing::Signer;
+use crate::store::Store;
+use crate::telemetry::metrics::RouteMetrics;
+use crate::telemetry::{Report, Reporter};
+use crate::trace::Trace;
+use app_headers::AppHeaders;
+use own_paths::{OwnEndpoint, OwnPaths};
+use places::Places;
+use receive::Receiver;
+use sources::{Identity, Sources};
+
+pub struct Decider {
+    pub sources: Sources,
+    pub router: Router<Arc<Route>>,
+    reporter: Reporter,
+    receiver: Receiver,
+    own_paths: OwnPaths,
+    own_metrics: Arc<RouteMetrics>,
+    trusted_origins: Vec<String>,
+    app_headers: AppHeaders,
+}
+
+pub enum Decision<'a> {
+    Allow(Allowed<'a>),
+    Refuse(Refusal),
+    /// The path is one that the gateway answers itself.
+    AnswerOurselves(OwnEndpoint, Box<Parts>, Received),
+}
+
+pub struct Allowed<'a> {
+    pub route: &'a Arc<Route>,
+    pub caller: Caller<'a>,
+    /// The head as the app is to see it. Headers that hold tokens are marked sensitive.
+    pub head: Box<Parts>,
+    pub received: Received,
+}
+
+pub struct Refusal {
+    pub rejection: Rejection,
+    /// Where a browser is sent in place of the refusal.
+    pub redirect: Option<HeaderValue>,
+    /// Set on a route with `allow_preflight`, whose refusals a script of any origin may read.
+    pub allows_any_origin: bool,
+}
+
+impl Decider {
+    /// Key sets and connections to apps carry over from `earlier`. Cached verdicts do not.
+    pub fn new(
+        config: &Config,
+        store: &Arc<Store>,
+        signer: Option<&Arc<Signer>>,
+        earlier: Option<&Self>,
+    ) -> Self {
+        let mut places = Places::default();
+        let sources =
+            Sources::new(config, store, signer, &mut places, earlier.map(|earlier| &earlier.sources));
+        let earlier_routes = earlier.into_iter().flat_map(|earlier| earlier.router.iter());
+        let mut upstreams = Upstreams::new(config, earlier_routes.map(|route| &route.upstream));
+        let router = config.routes.map(|route| {
+            let upstream = upstreams.to(route.upstream.as_ref().unwrap_or(&config.upstream));
+            Arc::new(Route::new(route, config, &sources, upstream))
+        });
+        Self {
+            sources,
+            router,
+            reporter: Reporter::new(config.log),
+            receiver: Receiver::new(config, places),
+            own_paths: OwnPaths::new(config),
+            own_metrics: Arc::new(RouteMetrics::new("reftoken")),
+            trusted_origins: config.trusted_origins.clone(),
+            app_headers: AppHeaders { claim_headers: config.claim_headers.clone(), signer: signer.cloned() },
+        }
+    }
+
+    pub fn reserved_headers(&self) -> &Arc<ReservedHeaders> {
+        &self.receiver.reserved
+    }
+
+    pub fn begin_report(&self, head: &Parts, peer: &Peer) -> Report {
+        self.reporter.begin(head, peer.address(), self.receiver.proxies.include(peer))
+    }
+
+    /// `report` is told each finding as it is made, because the client may leave before the end.
+    /// With `trace` on, each check is recorded and nothing is written to the store.
+    pub async fn decide(
+        &self,
+        mut head: Box<Parts>,
+        peer: &Peer,
+        report: &mut Report,
+        trace: &mut Trace,
+    ) -> Decision<'_> {
+        let received = match self.receiver.receive(&mut head, peer, report) {
+            Ok(received) => received,
+            Err(rejection) => return Decision::Refuse(rejection.into()),
+        };
+        if let Some(endpoint) = self.own_paths.find(head.uri.path()) {
+            report.routed(&self.own_metrics);
+            return Decision::AnswerOurselves(endpoint, head, received);
+        }
+        let route = match route::find(&self.router, &head, &received, trace) {
+            Ok(route) => route,
+            Err(rejection) => return Decision::Refuse(rejection.into()),
+        };
+        report.routed(&route.metrics);
+        match self.admit(route, &mut head, &received, peer, report, trace).await {
+            Ok(caller) => Decision::Allow(Allowed { route, caller, head, received }),
+            Err(rejection) => Decision::Refuse(Refusal {
+                redirect: navigation::redirect(&route.settings, &head, rejection.reason),
+                allows_any_origin: route.settings.allow_preflight,
+                rejection,
+            }),
+        }
+    }
+
+    /// Identifies and authorizes the caller, and then gives `head` what the app is to see.
+    async fn admit<'a>(
+        &self,
+        route: &'a Route,
+        head: &mut Parts,
+        received: &Received,
+        peer: &Peer,
+        report: &mut Report,
+        trace: &mut Trace,
+    ) -> Result<Caller<'a>, Rejection> {
+        let (settings, now) = (&route.settings, clock::now());
+        let stripped_target = rewrite::strip_prefix(settings, &head.uri, trace)?;
+        let caller = identify::identify(route, head, received, &self.trusted_origins, now, trace).await?;
+        caller.add_to(report);
+        authorize::check(settings, caller.identity.as_ref().and_then(Identity::claims), trace)?;
+        self.app_headers.add(&mut head.headers, &caller, settings.forward, now).await?;
+        received.add_forwarding_headers(&mut head.headers, peer, report.id());
+        rewrite::apply(settings, stripped_target, head);
+        Ok(caller)
+    }
+}
+
+impl From<Rejection> for Refusal {
+    fn from(rejection: Rejection) -> Self {
+        Self { rejection, redirect: None, allows_any_origin: false }
+    }
+}

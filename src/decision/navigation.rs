@@ -1,0 +1,56 @@
+//! Telling a person's navigation from a script's request, and where to send that person in place of a 401.
+
+use http::header::{ACCEPT, UPGRADE_INSECURE_REQUESTS};
+use http::request::Parts;
+use http::{HeaderMap, HeaderValue, Uri};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+
+use crate::config::Route;
+use crate::rejection::Reason;
+
+/// Everything but the unreserved characters of RFC 3986.
+const QUERY_VALUE: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+/// The longest encoded `{target}`. nginx in front answers 502 to a response's head of over 4 KiB.
+const MAX_TARGET: usize = 3500;
+
+/// Browsers send `Sec-Fetch-Mode` only to secure origins, and the other header only when they navigate.
+pub fn is_navigation(headers: &HeaderMap) -> bool {
+    let mut upgrades_insecure_requests = false;
+    // One pass over a few headers is cheaper than hashing a name.
+    for (name, value) in headers {
+        if name.as_str() == "sec-fetch-mode" {
+            return value == "navigate";
+        }
+        upgrades_insecure_requests |= name == UPGRADE_INSECURE_REQUESTS;
+    }
+    upgrades_insecure_requests
+}
+
+/// Where the route sends this request in place of its refusal, if anywhere.
+pub fn redirect(route: &Route, head: &Parts, reason: Reason) -> Option<HeaderValue> {
+    let template = route.redirect.as_ref().filter(|_| reason.is_unauthenticated() && wants_page(head))?;
+    let location = template.replace("{target}", &encoded_target(&head.uri));
+    Some(location.try_into().expect("both parts are printable ASCII"))
+}
+
+/// A redirect also takes a read that accepts HTML for a navigation, if the client says nothing more exact.
+fn wants_page(head: &Parts) -> bool {
+    let accept = head.headers.get(ACCEPT).and_then(|value| value.to_str().ok());
+    let reads_html = head.method.is_safe() && accept.is_some_and(|accept| accept.contains("text/html"));
+    is_navigation(&head.headers) || (reads_html && !head.headers.contains_key("sec-fetch-mode"))
+}
+
+/// The request's path and query as a parameter's value, or `/` if a browser that is sent there could leave this origin.
+fn encoded_target(uri: &Uri) -> String {
+    let target = uri.path_and_query().map_or("/", |target| target.as_str());
+    let encode = |target| utf8_percent_encode(target, QUERY_VALUE).to_string();
+    Some(encode(target))
+        .filter(|encoded| is_local(target) && encoded.len() <= MAX_TARGET)
+        .unwrap_or_else(|| encode("/"))
+}
+
+/// Browsers read `//x` and `/\x` as the host `x`, and skip tabs and line breaks. Apps may decode once more.
+fn is_local(target: &str) -> bool {
+    let mut bytes = percent_encoding::percent_decode_str(target).filter(|byte| !byte.is_ascii_control());
+    bytes.next() == Some(b'/') && !matches!(bytes.next(), Some(b'/' | b'\\'))
+}

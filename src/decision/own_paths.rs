@@ -1,0 +1,54 @@
+//! The paths on the main listener that the gateway answers itself. Each is ours only while its feature is on.
+
+use crate::config::Config;
+
+pub const JWKS: &str = "/.well-known/jwks.json";
+pub const METADATA: &str = "/.well-known/oauth-authorization-server";
+pub const TOKEN: &str = "/.reftoken/token";
+pub const REVOKE: &str = "/.reftoken/revoke";
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum OwnEndpoint {
+    OAuth(OAuthEndpoint),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum OAuthEndpoint {
+    Jwks,
+    Metadata,
+    Token,
+    Revoke,
+}
+
+pub struct OwnPaths {
+    /// The path of `signing.issuer`, which is often empty. `None` without `signing`.
+    issuer_path: Option<String>,
+}
+
+impl OwnPaths {
+    pub fn new(config: &Config) -> Self {
+        let path_of = |url: &str| {
+            url.match_indices('/').nth(2).map_or("", |(at, _)| url[at..].trim_end_matches('/')).to_owned()
+        };
+        Self { issuer_path: config.signing.as_ref().map(|signing| path_of(&signing.issuer)) }
+    }
+
+    pub fn find(&self, path: &str) -> Option<OwnEndpoint> {
+        self.oauth(path).map(OwnEndpoint::OAuth)
+    }
+
+    /// An issuer with a path is served with and without it, since a proxy in front may cut it off.
+    fn oauth(&self, path: &str) -> Option<OAuthEndpoint> {
+        let issuer_path = self.issuer_path.as_deref()?;
+        let (before, rest) = path.split_at(path.find("/.")?);
+        let endpoint = match rest {
+            JWKS => OAuthEndpoint::Jwks,
+            METADATA | "/.well-known/openid-configuration" => OAuthEndpoint::Metadata,
+            TOKEN => OAuthEndpoint::Token,
+            REVOKE => OAuthEndpoint::Revoke,
+            _ if rest.strip_prefix(METADATA) == Some(issuer_path) => OAuthEndpoint::Metadata,
+            _ => return None,
+        };
+        (before.is_empty() || before == issuer_path).then_some(endpoint)
+    }
+}

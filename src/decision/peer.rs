@@ -1,0 +1,45 @@
+//! The other end of a connection, and whether its word about the client counts.
+
+use std::net::IpAddr;
+
+use http::HeaderValue;
+use ipnet::IpNet;
+
+/// The other end of a connection.
+pub struct Peer {
+    address: IpAddr,
+    pub(super) address_header: HeaderValue,
+    pub(super) tls: bool,
+    /// Set when a load balancer relays the connection without saying whose it is.
+    hides_client: bool,
+}
+
+pub struct TrustedProxies(pub Vec<IpNet>);
+
+impl Peer {
+    pub fn new(address: IpAddr, tls: bool) -> Self {
+        let address = address.to_canonical();
+        let address_header = HeaderValue::from_maybe_shared(bytes::Bytes::from(address.to_string()))
+            .expect("an address fits a header");
+        Self { address, address_header, tls, hides_client: false }
+    }
+
+    /// An unnamed client of a TCP load balancer. Its headers are its own, and not the balancer's to vouch for.
+    pub fn unknown_behind(balancer: IpAddr, tls: bool) -> Self {
+        Self { hides_client: true, ..Self::new(balancer, tls) }
+    }
+
+    pub fn address(&self) -> IpAddr {
+        self.address
+    }
+}
+
+impl TrustedProxies {
+    pub fn include(&self, peer: &Peer) -> bool {
+        !peer.hides_client && self.contain(peer.address)
+    }
+
+    pub(super) fn contain(&self, address: IpAddr) -> bool {
+        self.0.iter().any(|network| network.contains(&address))
+    }
+}

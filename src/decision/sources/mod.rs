@@ -1,0 +1,209 @@
+//! The kinds of credential. Each has a file that says where it is found, how it is verified, what its claims
+//! are, what the app gets for it, and how an open stream checks it again.
+//!
+//! Every match here is exhaustive, so the compiler lists what a new kind lacks.
+
+mod jwt;
+mod session;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::HeaderMap;
+
+pub use jwt::{JwtIdentity, JwtSource};
+pub use session::{SessionIdentity, SessionSource};
+
+use super::credentials::{Credential, Credentials};
+use super::places::Places;
+use crate::clock::Millis;
+use crate::config::Config;
+use crate::jwt::Claims;
+use crate::provider::KeySets;
+use crate::rejection::Rejection;
+use crate::signing::{Bearer, Signer};
+use crate::store::Store;
+use crate::trace::Trace;
+
+/// All the sources of one configuration.
+pub struct Sources {
+    all: Vec<Source>,
+    key_sets: KeySets,
+}
+
+/// A session rule or an issuer: something that can vouch for a caller.
+#[derive(Clone)]
+pub enum Source {
+    Session(Arc<SessionSource>),
+    Jwt(Arc<JwtSource>),
+}
+
+/// A credential that its source has verified.
+pub enum Identity<'a> {
+    Session(SessionIdentity<'a>),
+    Jwt(JwtIdentity<'a>),
+}
+
+/// What a source is given to find and verify a credential.
+#[derive(Clone, Copy)]
+pub struct Lookup<'a, 'r> {
+    pub credentials: &'r Credentials,
+    /// The sources that the request's route accepts.
+    pub accepted: &'a [Source],
+    pub needs_claims: bool,
+    pub now: Millis,
+}
+
+/// The credential that opened a stream. Its source is known by name, because a reload replaces every source.
+pub struct StreamCredential {
+    kind: std::mem::Discriminant<Source>,
+    source: String,
+    token: Vec<u8>,
+}
+
+impl Sources {
+    /// Each source adds to `places` where it looks. Key sets carry over from `earlier`.
+    pub(super) fn new(
+        config: &Config,
+        store: &Arc<Store>,
+        signer: Option<&Arc<Signer>>,
+        places: &mut Places,
+        earlier: Option<&Self>,
+    ) -> Self {
+        let (mut all, mut key_sets) = (Vec::new(), KeySets::default());
+        for rule in &config.sessions {
+            all.push(Source::Session(Arc::new(SessionSource::new(rule, store, places))));
+        }
+        for issuer in &config.issuers {
+            let verifier = Arc::new(key_sets.verifier(issuer, earlier.map(|earlier| &earlier.key_sets)));
+            all.push(Source::Jwt(Arc::new(JwtSource::of_issuer(issuer, verifier, config, places))));
+        }
+        all.extend(signer.map(|signer| Source::Jwt(Arc::new(JwtSource::of_signer(signer, config, places)))));
+        places.checks_tokens = !config.issuers.is_empty() || signer.is_some();
+        Self { all, key_sets }
+    }
+
+    pub fn sessions(&self) -> impl Iterator<Item = &Arc<SessionSource>> + Clone {
+        self.all.iter().filter_map(Source::as_session)
+    }
+
+    pub fn jwts(&self) -> impl Iterator<Item = &Arc<JwtSource>> + Clone {
+        self.all.iter().filter_map(Source::as_jwt)
+    }
+
+    pub(super) fn named(&self, name: &str) -> impl Iterator<Item = &Source> {
+        self.all.iter().filter(move |source| source.name() == name)
+    }
+
+    /// Whether a stream's credential still holds, by answers that are no older than `max_age`.
+    pub async fn still_holds(
+        &self,
+        credential: &StreamCredential,
+        max_age: Duration,
+    ) -> Result<bool, Rejection> {
+        let source =
+            self.named(&credential.source).find(|source| std::mem::discriminant(*source) == credential.kind);
+        match source {
+            Some(Source::Session(source)) => source.still_holds(&credential.token, max_age).await,
+            Some(Source::Jwt(source)) => source.still_holds(&credential.token, max_age).await,
+            None => Ok(false),
+        }
+    }
+}
+
+impl Source {
+    pub fn name(&self) -> &str {
+        match self {
+            Self::Session(source) => &source.rule().name,
+            Self::Jwt(source) => &source.verifier().name,
+        }
+    }
+
+    /// The first credential that the request has for this source.
+    pub(super) fn find<'r>(&self, lookup: Lookup<'_, 'r>) -> Option<&'r Credential> {
+        match self {
+            Self::Session(source) => source.references(lookup.credentials).next(),
+            Self::Jwt(source) => source.find(lookup),
+        }
+    }
+
+    /// `credential` is the one that `find` gave.
+    pub(super) async fn verify<'a>(
+        &'a self,
+        credential: &Credential,
+        lookup: Lookup<'a, '_>,
+        trace: &mut Trace,
+    ) -> Result<Identity<'a>, Rejection> {
+        match self {
+            Self::Session(source) => source.verify(lookup, trace).await.map(Identity::Session),
+            Self::Jwt(source) => source.verify(credential, lookup, trace).await.map(Identity::Jwt),
+        }
+    }
+
+    pub fn as_session(&self) -> Option<&Arc<SessionSource>> {
+        if let Self::Session(source) = self { Some(source) } else { None }
+    }
+
+    fn as_jwt(&self) -> Option<&Arc<JwtSource>> {
+        if let Self::Jwt(source) = self { Some(source) } else { None }
+    }
+}
+
+impl Identity<'_> {
+    pub fn source_name(&self) -> &str {
+        match self {
+            Self::Session(identity) => &identity.source.rule().name,
+            Self::Jwt(identity) => &identity.source.verifier().name,
+        }
+    }
+
+    /// The subject, unless logging it would give a token away.
+    pub fn loggable_subject(&self) -> Option<String> {
+        match self {
+            Self::Session(identity) => identity.loggable_subject(),
+            Self::Jwt(identity) => identity.claims().subject(),
+        }
+    }
+
+    /// A session has claims only if its lookup needed them.
+    pub fn claims(&self) -> Option<&Claims> {
+        match self {
+            Self::Session(identity) => identity.claims(),
+            Self::Jwt(identity) => Some(identity.claims()),
+        }
+    }
+
+    /// The token that the app gets and the client does not have.
+    pub fn real_token(&self) -> Option<&[u8]> {
+        match self {
+            Self::Session(identity) => Some(identity.real_token()),
+            Self::Jwt(_) => None,
+        }
+    }
+
+    /// Adds the header in which the app gets this credential's token.
+    pub(super) fn add_token(&self, headers: &mut HeaderMap) -> Result<(), Rejection> {
+        match self {
+            Self::Session(identity) => identity.add_token(headers),
+            Self::Jwt(identity) => identity.add_token(headers),
+        }
+    }
+
+    /// Whom the gateway's own JWT is made for, on a route with `forward: signed`.
+    pub(super) fn bearer<'a>(&'a self, claims: &'a Claims) -> Bearer<'a> {
+        let (id, subject) = match self {
+            Self::Session(identity) => (identity.session.id, identity.session.record.subject.as_deref()),
+            Self::Jwt(identity) => (identity.verified.id(), None),
+        };
+        Bearer { id, source: self.source_name(), subject, claims }
+    }
+
+    pub fn for_stream(&self) -> StreamCredential {
+        let (source, credential) = match self {
+            Self::Session(identity) => (Source::Session(identity.source.clone()), &identity.credential),
+            Self::Jwt(identity) => (Source::Jwt(identity.source.clone()), &identity.credential),
+        };
+        let kind = std::mem::discriminant(&source);
+        StreamCredential { kind, source: source.name().to_owned(), token: credential.token().to_vec() }
+    }
+}

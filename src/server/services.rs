@@ -1,0 +1,105 @@
+//! What each of the listeners does with a request.
+
+use std::panic::AssertUnwindSafe;
+use std::pin::pin;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::FutureExt;
+use http::{Method, Request, Response};
+use http_body_util::Full;
+
+use super::service::{ConnectionSettings, Service};
+use crate::decision::{Decision, Peer, Refusal};
+use crate::endpoints::admin::Admin;
+use crate::endpoints::{self, control};
+use crate::gateway::{self, Content, Current, RequestBody, ResponseBody, ResponseFormat};
+use crate::rejection::Reason;
+use crate::signing::passwords::Hasher;
+use crate::trace::Trace;
+use crate::transport::{ClientBody, Shutdown};
+
+/// The listener that clients use.
+#[derive(Clone)]
+pub struct Main {
+    pub current: Current,
+    pub shutdown: Arc<Shutdown>,
+}
+
+#[derive(Clone)]
+pub struct Control {
+    pub current: Current,
+    pub hasher: Arc<Hasher>,
+}
+
+impl Service for Main {
+    type Body = ResponseBody;
+
+    fn connection_settings(&self) -> ConnectionSettings {
+        // The token comes first, because a reload or a drain changes the rest before it replaces the token.
+        let closing = self.shutdown.token_for_connection();
+        let config = &self.current.load().config;
+        ConnectionSettings {
+            tls: config.tls.as_ref().map(|tls| tls.server.clone()),
+            proxy_protocol_from: if config.proxy_protocol {
+                config.trusted_proxies.clone()
+            } else {
+                Vec::new()
+            },
+            preserve_header_case: config.preserve_header_case,
+            timeouts: config.timeouts,
+            limits: config.limits,
+            is_draining: self.shutdown.is_draining(),
+            closing: Some(closing),
+        }
+    }
+
+    async fn answer(&self, peer: &Peer, request: Request<ClientBody>) -> Response<ResponseBody> {
+        let (gateway, (head, body)) = (self.current.load_full(), request.into_parts());
+        let (head, body) = (Box::new(head), RequestBody::new(body, gateway.decider.reserved_headers()));
+        let (mut report, format) = (gateway.decider.begin_report(&head, peer), ResponseFormat::of(&head));
+        let outcome = contain_panic(pin!(async {
+            let decision = gateway.decider.decide(head, peer, &mut report, &mut Trace::off()).await;
+            match decision {
+                Decision::Allow(allowed) => {
+                    let allows_any_origin = allowed.route.settings.allow_preflight;
+                    let response =
+                        gateway::forward(&gateway, &self.current, allowed, body, &format, &mut report).await;
+                    response.map_err(|rejection| Refusal { allows_any_origin, ..rejection.into() })
+                }
+                Decision::AnswerOurselves(endpoint, head, _) => {
+                    let answer =
+                        endpoints::answer(self.current.load_full(), endpoint, *head, body, &mut report);
+                    Ok(Box::pin(answer).await?.map(Content::Own))
+                }
+                Decision::Refuse(refusal) => Err(refusal),
+            }
+        }))
+        .await;
+        let response = outcome
+            .unwrap_or_else(|refusal| format.refuse(refusal, &gateway.config, &mut report).map(Content::Own));
+        ResponseBody::finish(response, report, format.method == Method::HEAD)
+    }
+}
+
+impl Service for Control {
+    type Body = control::Body;
+
+    async fn answer(&self, _: &Peer, request: Request<ClientBody>) -> Response<control::Body> {
+        control::answer(self.current.load_full(), self.hasher.clone(), request).await
+    }
+}
+
+impl Service for Admin {
+    type Body = Full<Bytes>;
+
+    async fn answer(&self, peer: &Peer, request: Request<ClientBody>) -> Response<Full<Bytes>> {
+        Admin::answer(self, peer, request).await
+    }
+}
+
+/// Turns a panic into a 500, so that it costs one request and not its connection.
+async fn contain_panic<T>(work: impl Future<Output = Result<T, Refusal>>) -> Result<T, Refusal> {
+    let outcome = AssertUnwindSafe(work).catch_unwind().await;
+    outcome.unwrap_or_else(|_| Err(Reason::Internal.because("the request's handler panicked").into()))
+}
