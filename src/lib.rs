@@ -16,6 +16,7 @@ pub mod decision;
 pub mod endpoints;
 pub mod gateway;
 pub mod jwt;
+pub mod login;
 pub mod names;
 pub mod provider;
 pub mod proxy;

@@ -12,6 +12,17 @@ pub struct Rejection {
     pub detail: String,
 }
 
+/// What a refusal tells its client about how to get in.
+#[derive(Default)]
+pub struct Advice {
+    /// Where a browser can log in.
+    pub login_url: Option<String>,
+    /// More parameters for `WWW-Authenticate`. Their values hold no quote and no backslash.
+    pub challenge: Vec<(&'static str, String)>,
+    /// A sentence for a person, shown on the page in place of the usual one.
+    pub explanation: Option<String>,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reason {
     BadRequest,
@@ -29,6 +40,10 @@ pub enum Reason {
     KeyUnknown,
     IssuerUnknown,
     AudienceMismatch,
+    InsufficientUserAuthentication,
+    LoginFailed,
+    LoginNotAllowed,
+    ProviderUnavailable,
     InsufficientScope,
     ClaimMismatch,
     CrossOrigin,
@@ -73,18 +88,24 @@ impl Reason {
     }
 
     /// The refusal as RFC 9457 problem details, with the RFC 6750 challenge.
-    pub fn to_problem(self, request_id: &str) -> Response<Bytes> {
+    pub fn to_problem(self, request_id: &str, advice: &Advice) -> Response<Bytes> {
         let (status, code, message) = self.describe();
-        let mut response = problem(status, code, message, json!({ "request_id": request_id }));
-        let challenge = match self {
+        let mut members = json!({ "request_id": request_id });
+        if let Some(url) = &advice.login_url {
+            members["login_url"] = url.as_str().into();
+        }
+        let mut response = problem(status, code, message, members);
+        let mut challenge = match self {
             Self::TokenMissing => String::new(),
             Self::AmbiguousCredentials => r#", error="invalid_request""#.to_owned(),
             Self::InsufficientScope | Self::ClaimMismatch => r#", error="insufficient_scope""#.to_owned(),
+            Self::InsufficientUserAuthentication => format!(r#", error="{code}""#),
             _ if self.is_unauthenticated() => {
                 format!(r#", error="invalid_token", error_description="{code}""#)
             }
             _ => return response,
         };
+        challenge.extend(advice.challenge.iter().map(|(name, value)| format!(r#", {name}="{value}""#)));
         if let Ok(value) = HeaderValue::try_from(format!(r#"Bearer realm="reftoken"{challenge}"#)) {
             response.headers_mut().insert(WWW_AUTHENTICATE, value);
         }
@@ -129,10 +150,14 @@ impl Reason {
             Self::KeyUnknown => (S::UNAUTHORIZED, "key_unknown", "The token's key is not one of its issuer's."),
             Self::IssuerUnknown => (S::UNAUTHORIZED, "issuer_unknown", "The token's issuer is not accepted here."),
             Self::AudienceMismatch => (S::UNAUTHORIZED, "audience_mismatch", "The token is meant for another audience."),
+            Self::InsufficientUserAuthentication => (S::UNAUTHORIZED, "insufficient_user_authentication", "A stronger or more recent login is needed."),
+            Self::LoginFailed => (S::BAD_REQUEST, "login_failed", "The login could not be completed."),
+            Self::LoginNotAllowed => (S::FORBIDDEN, "login_not_allowed", "This login is not allowed here."),
+            Self::ProviderUnavailable => (S::SERVICE_UNAVAILABLE, "provider_unavailable", "The identity provider cannot be reached."),
             Self::InsufficientScope => (S::FORBIDDEN, "insufficient_scope", "The credential lacks a required scope."),
             Self::ClaimMismatch => (S::FORBIDDEN, "claim_mismatch", "The credential lacks a required claim."),
             Self::CrossOrigin => (S::FORBIDDEN, "cross_origin", "Another origin may not send this request with cookies."),
-            Self::MethodNotAllowed => (S::METHOD_NOT_ALLOWED, "method_not_allowed", "CONNECT is not supported."),
+            Self::MethodNotAllowed => (S::METHOD_NOT_ALLOWED, "method_not_allowed", "The method is not supported here."),
             Self::RequestTimeout => (S::REQUEST_TIMEOUT, "request_timeout", "The request's body stopped coming."),
             Self::Internal => (S::INTERNAL_SERVER_ERROR, "internal", "The gateway failed to handle the request."),
             Self::UpstreamUnavailable => (S::BAD_GATEWAY, "upstream_unavailable", "The app could not be reached."),

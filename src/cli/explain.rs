@@ -57,7 +57,7 @@ pub fn run(arguments: Arguments) -> Result<(), Failure> {
     let mut lines: Vec<_> = steps.chain([String::new()]).collect();
     match &explanation {
         Explanation::OwnEndpoint => {
-            lines.push("The gateway answers this itself: it is one of the endpoints of `signing`.".into())
+            lines.push("The gateway answers this itself: it is one of its own endpoints.".into())
         }
         Explanation::Forwarded(head, upstream) => {
             let query = head.uri.query().map(|query| format!("?{}", mask::query(query))).unwrap_or_default();

@@ -5,18 +5,22 @@ use std::time::Duration;
 use http::HeaderName;
 use http::header::AUTHORIZATION;
 use indexmap::IndexMap;
-use url::{Host, Url};
 
 use super::headers::{NamesInUse, Purpose};
-use super::{Checker, OWN_ISSUER, file};
-use crate::crypto::trust::Authority;
-use crate::crypto::{Algorithm, Material, VerifyingKey, jwk};
+use super::{Checker, KeySource, Login, OWN_ISSUER, Provider, file};
+use crate::crypto::Algorithm;
 
 #[derive(Clone)]
 pub struct Issuer {
     pub name: String,
     pub rules: TokenRules,
-    pub keys: KeySource,
+    /// `None` when nothing that this issuer signs is ever checked.
+    pub keys: Option<KeySource>,
+    /// False for an issuer that only logs browsers in.
+    pub accepts_tokens: bool,
+    /// Set when the gateway calls the provider for more than keys.
+    pub provider: Option<Provider>,
+    pub login: Option<Login>,
     pub token_from: Vec<TokenSource>,
     pub exchange: Option<Exchange>,
 }
@@ -37,25 +41,6 @@ pub struct TokenRules {
     pub cache_size: u64,
 }
 
-#[derive(Clone)]
-pub enum KeySource {
-    Local { keys: Vec<VerifyingKey>, skipped: Vec<String> },
-    Remote(Box<RemoteKeys>),
-}
-
-#[derive(Clone, PartialEq)]
-pub struct RemoteKeys {
-    /// The key set, or with `discovered_for` the discovery document.
-    pub url: Url,
-    /// The issuers of which the discovery document must name one.
-    pub discovered_for: Option<Vec<String>>,
-    pub refresh: Duration,
-    pub cooldown: Duration,
-    pub max_stale: Duration,
-    pub ca: Option<Authority>,
-    pub insecure_http: bool,
-}
-
 #[derive(Clone, PartialEq)]
 pub enum TokenSource {
     Header(HeaderName),
@@ -72,41 +57,9 @@ pub struct Exchange {
     pub max_per_subject: usize,
 }
 
-impl RemoteKeys {
-    /// Parses a URL that keys may be fetched from.
-    pub fn parse_url(text: &str, insecure_http: bool) -> Result<Url, String> {
-        let url = Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-        let url = url.ok_or("is not a URL; write it like https://idp.example/keys")?;
-        if url.scheme() == "http" && !insecure_http && !Self::is_loopback(&url) {
-            return Err(
-                "is plain HTTP, over which keys can be replaced; use https://, or set jwks.insecure_http"
-                    .into(),
-            );
-        }
-        Ok(url)
-    }
-
-    /// Where each other URL in the list of issuers would have keys of its own, by that issuer's name.
-    pub fn siblings(&self) -> impl Iterator<Item = (&str, Self)> {
-        self.discovered_for.iter().flatten().filter_map(|issuer| {
-            let url = Self::parse_url(&discovery_url(issuer), self.insecure_http)
-                .ok()
-                .filter(|url| *url != self.url)?;
-            Some((issuer.as_str(), Self { url, discovered_for: Some(vec![issuer.clone()]), ..self.clone() }))
-        })
-    }
-
-    /// Whether keys fetched under `other` would also have been trusted under these settings.
-    pub fn has_same_source(&self, other: &Self) -> bool {
-        (&self.url, &self.ca, self.insecure_http) == (&other.url, &other.ca, other.insecure_http)
-    }
-
-    pub fn is_loopback(url: &Url) -> bool {
-        match url.host() {
-            Some(Host::Ipv4(address)) => address.is_loopback(),
-            Some(Host::Ipv6(address)) => address.is_loopback(),
-            host => host == Some(Host::Domain("localhost")),
-        }
+impl file::Issuer {
+    pub(super) fn accepts_tokens(&self) -> bool {
+        self.login.is_none() || !self.audiences.is_empty()
     }
 }
 
@@ -118,7 +71,7 @@ impl Checker {
         in_use: &mut NamesInUse,
     ) -> Vec<Issuer> {
         let mut unnamed = 0;
-        let issuers = file.issuers.iter().filter_map(|(name, issuer)| {
+        let issuers = file.issuers.iter().map(|(name, issuer)| {
             let path = format!("issuers.{name}");
             self.name(&path, name);
             self.ensure(
@@ -126,9 +79,10 @@ impl Checker {
                 &path,
                 "has the name of a session rule or of `self`; choose another",
             );
-            unnamed += usize::from(issuer.issuer.is_empty());
+            let accepts_tokens = issuer.accepts_tokens();
+            unnamed += usize::from(issuer.issuer.is_empty() && accepts_tokens);
             self.ensure(
-                unnamed <= 1 || !issuer.issuer.is_empty(),
+                unnamed <= 1 || !accepts_tokens || !issuer.issuer.is_empty(),
                 &format!("{path}.issuer"),
                 "is missing, and only one entry may omit it; set it to the tokens' `iss`",
             );
@@ -137,16 +91,36 @@ impl Checker {
                 &format!("{path}.exchange"),
                 "needs `signing`; add that section",
             );
-            let rules = self.token_rules(&path, issuer);
+            let token_rules = self.token_rules(&path, issuer);
             let token_from = self.token_sources(&path, issuer, in_use);
             let exchange = issuer.exchange.as_ref().and_then(|exchange| self.exchange(&path, name, exchange));
-            Some(Issuer {
+            let has_id_tokens = issuer.login.as_ref().is_some_and(file::Login::is_openid);
+            if has_id_tokens {
+                self.required(&format!("{path}.issuer"), issuer.issuer.first(), super::keys::ISSUER_FIX);
+            }
+            let keys = (accepts_tokens || has_id_tokens)
+                .then(|| self.key_source(&path, issuer, &token_rules.algorithms))
+                .flatten();
+            let has_discovered_keys =
+                matches!(&keys, Some(KeySource::Remote(remote)) if remote.discovered_for.is_some());
+            let needed: Vec<_> = issuer.login.iter().flat_map(file::Login::needed_endpoints).collect();
+            let provider = (!needed.is_empty())
+                .then(|| self.provider(&path, issuer, &needed, has_discovered_keys))
+                .flatten();
+            let login = issuer
+                .login
+                .as_ref()
+                .and_then(|login| self.login(&format!("{path}.login"), login, file, rules));
+            Issuer {
                 name: name.clone(),
-                keys: self.key_source(&path, issuer, &rules.algorithms)?,
-                rules,
+                rules: token_rules,
+                keys,
+                accepts_tokens,
+                provider,
+                login,
                 token_from,
                 exchange,
-            })
+            }
         });
         issuers.collect()
     }
@@ -155,7 +129,8 @@ impl Checker {
         let at = |key: &str| format!("{path}.{key}");
         let any = issuer.audiences == ["any"];
         self.ensure(
-            !issuer.audiences.is_empty(),
+            !issuer.audiences.is_empty()
+                || (issuer.login.is_some() && issuer.exchange.is_none() && issuer.token_from.is_none()),
             &at("audiences"),
             "is missing; list the audiences that tokens must be meant for, or write `any`",
         );
@@ -187,94 +162,6 @@ impl Checker {
             max_age: issuer.max_age.map(|age| age.0).filter(|age| !age.is_zero()),
             cache_size: issuer.cache_size,
         }
-    }
-
-    fn key_source(
-        &mut self,
-        path: &str,
-        issuer: &file::Issuer,
-        algorithms: &[Algorithm],
-    ) -> Option<KeySource> {
-        let at = |key: &str| format!("{path}.{key}");
-        let local = |keys| KeySource::Local { keys, skipped: Vec::new() };
-        match (&issuer.jwks_url, &issuer.jwks_file, &issuer.key_file, &issuer.secret) {
-            (_, None, None, None) => {
-                self.provider(path, issuer).map(|provider| KeySource::Remote(Box::new(provider)))
-            }
-            (None, Some(file), None, None) => self.load(&at("jwks_file"), file, |text| {
-                let jwk::KeyDocument { keys, skipped } = jwk::read_set(text.as_bytes())?;
-                if !keys.iter().any(|key| algorithms.iter().any(|algorithm| key.supports(*algorithm))) {
-                    return Err(format!(
-                        "has no key for this issuer's algorithms; add one. {}",
-                        skipped.join("; ")
-                    ));
-                }
-                Ok(KeySource::Local { keys, skipped })
-            }),
-            (None, None, Some(file), None) => self.load(&at("key_file"), file, |text| {
-                let keys = Material::read_public(text)?
-                    .into_iter()
-                    .map(|key| VerifyingKey::new(None, key, algorithms));
-                keys.collect::<Result<_, _>>()
-                    .map(local)
-                    .map_err(|why| format!("cannot be used: {why}; change the key or `algorithms`"))
-            }),
-            (None, None, None, Some(secret)) => {
-                let least = issuer
-                    .algorithms
-                    .iter()
-                    .flatten()
-                    .filter_map(|algorithm| algorithm.secret_length())
-                    .max()
-                    .unwrap_or(32);
-                let length = secret.expose().len();
-                self.ensure(
-                    length >= least,
-                    &at("secret"),
-                    format!("has {length} bytes, fewer than its hash; give {least} or more"),
-                );
-                VerifyingKey::new(None, Material::Hmac(secret.clone()), algorithms)
-                    .ok()
-                    .map(|key| local(vec![key]))
-            }
-            _ => self.problems.take(
-                path,
-                Err("has several sources of keys; keep one of jwks_url, jwks_file, key_file and secret"),
-            ),
-        }
-    }
-
-    fn provider(&mut self, path: &str, issuer: &file::Issuer) -> Option<RemoteKeys> {
-        let at = |key: &str| format!("{path}.{key}");
-        let jwks = &issuer.jwks;
-        let (refresh, cooldown) = (
-            self.positive(&at("jwks.refresh"), jwks.refresh),
-            self.positive(&at("jwks.cooldown"), jwks.cooldown),
-        );
-        let ca = self.authority(&at("jwks.ca"), jwks.ca.as_deref());
-        let first = self.required(
-            &at("issuer"),
-            issuer.issuer.first(),
-            "the tokens' `iss`, like https://idp.example",
-        )?;
-        let (key, url, discovered_for) = match &issuer.jwks_url {
-            Some(url) => ("jwks_url", url.clone(), None),
-            None => {
-                // Google's list of issuers has one with no scheme.
-                let base = issuer.issuer.iter().find(|issuer| issuer.contains("://")).unwrap_or(first);
-                ("issuer", discovery_url(base), Some(issuer.issuer.clone()))
-            }
-        };
-        let url = self.problems.take(&at(key), RemoteKeys::parse_url(&url, jwks.insecure_http))?;
-        Some(RemoteKeys {
-            url,
-            discovered_for,
-            refresh,
-            cooldown,
-            max_stale: jwks.max_stale.0,
-            ca,
-            insecure_http: jwks.insecure_http,
-        })
     }
 
     fn token_sources(
@@ -331,8 +218,4 @@ impl Checker {
             max_per_subject,
         })
     }
-}
-
-fn discovery_url(issuer: &str) -> String {
-    format!("{}/.well-known/openid-configuration", issuer.trim_end_matches('/'))
 }

@@ -12,8 +12,11 @@ pub mod file;
 mod headers;
 mod interpolate;
 mod issuers;
+mod keys;
+mod login;
 mod network;
 mod problems;
+mod provider;
 mod reader;
 mod routes;
 mod sessions;
@@ -31,10 +34,13 @@ use indexmap::IndexMap;
 use ipnet::IpNet;
 
 pub use file::{Auth, Format, Forward, Level, Limits, Log, Timeouts};
-pub use issuers::{Exchange, Issuer, KeySource, RemoteKeys, TokenRules, TokenSource};
+pub use issuers::{Exchange, Issuer, TokenRules, TokenSource};
+pub use keys::{KeySource, RemoteKeys};
+pub use login::Login;
 pub use network::{Admin, Control, Endpoint, Transport};
 pub use problems::Problems;
-pub use routes::{Route, Routes};
+pub use provider::{Client, ClientCredential, Provider, ProviderEndpoint};
+pub use routes::{Route, Routes, StepUp};
 pub use sessions::{LOGOUT_HEADER, SUBJECT_HEADER, SessionRule};
 pub use signing::{NamedKey, OWN_ISSUER, Signing, SigningKeys};
 pub use sources::Sources;
@@ -47,6 +53,8 @@ use document::Node;
 pub struct Config {
     pub listen: SocketAddr,
     pub upstream: Endpoint,
+    /// The origins at which browsers reach the gateway.
+    pub public_urls: Vec<String>,
     pub upstream_ca: Option<Authority>,
     pub tls: Option<Tls>,
     pub workers: Option<usize>,
@@ -149,6 +157,7 @@ impl Checker {
             "the app's address, like http://127.0.0.1:3000",
         );
         let upstream = upstream.and_then(|url| self.endpoint("upstream", url));
+        let public_urls = self.public_urls(&file);
         let upstream_ca = self.authority("upstream_ca", file.upstream_ca.as_deref());
         let tls = file.tls.as_ref().and_then(|tls| self.tls(tls));
         let trusted_proxies = self.each("trusted_proxies", &file.trusted_proxies, network::cidr);
@@ -181,6 +190,7 @@ impl Checker {
         let mut config = Config {
             listen: listen?,
             upstream: upstream?,
+            public_urls,
             upstream_ca,
             tls,
             workers: file.workers,

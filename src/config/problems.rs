@@ -28,8 +28,11 @@ impl Problems {
     /// `message` says what is wrong and then the fix.
     pub(super) fn add(&mut self, path: &str, message: impl Into<String>) {
         // A value that could not be read is left out, and must not be reported again as missing.
-        if !self.is_unreadable(path) && !self.is_unreadable(&format!("{path}[0]")) {
-            self.found.push((path.to_owned(), message.into()));
+        let is_unreadable = self.is_unreadable(path) || self.is_unreadable(&format!("{path}[0]"));
+        let problem = (path.to_owned(), message.into());
+        // Two features of one issuer can find the same fault in a key that they share.
+        if !is_unreadable && !self.found.iter().rev().take(16).any(|other| *other == problem) {
+            self.found.push(problem);
         }
     }
 

@@ -187,8 +187,15 @@ impl<'de> de::Deserializer<'de> for Reader<'_, '_> {
         visitor.visit_map(self.entries(Some(fields))?)
     }
 
-    /// Only `Switch` is a newtype to serde: a section that `false` turns off and `true` leaves at its defaults.
-    fn deserialize_newtype_struct<V: Visitor<'de>>(self, _: &str, visitor: V) -> Result<V::Value, Fault> {
+    /// Only `OrAny` and `Switch` are newtypes to serde. A `Switch` is a section that `false` turns off and `true` leaves at its defaults.
+    fn deserialize_newtype_struct<V: Visitor<'de>>(self, name: &str, visitor: V) -> Result<V::Value, Fault> {
+        if name == "OrAny" {
+            return match self.node {
+                Node::Text(word) if word == "any" => visitor.visit_none(),
+                Node::Map(_) => visitor.visit_some(self),
+                _ => Err(self.expected("a mapping of conditions, or `any`")),
+            };
+        }
         match boolean(self.node) {
             Some(false) => visitor.visit_none(),
             Some(true) => visitor.visit_some(Reader { node: &Node::Null, ..self }),

@@ -36,8 +36,25 @@ pub struct Route {
     pub claims: Vec<(String, Vec<Value>)>,
     /// Printable ASCII, in which `{target}` has yet to be replaced.
     pub redirect: Option<String>,
+    /// The issuers at which a browser can log in here.
+    pub login: Vec<String>,
+    pub step_up: StepUp,
     pub allow_preflight: bool,
     pub forward: Forward,
+}
+
+/// What a route asks of how, and how recently, the user authenticated.
+#[derive(Clone, Default, serde::Serialize, serde::Deserialize)]
+pub struct StepUp {
+    pub acr: Vec<String>,
+    /// In seconds.
+    pub max_age: Option<u64>,
+}
+
+impl StepUp {
+    pub fn is_asked(&self) -> bool {
+        !self.acr.is_empty() || self.max_age.is_some()
+    }
 }
 
 impl Routes {
@@ -45,6 +62,9 @@ impl Routes {
     pub(super) fn redirect_target(&self, route: &Route, host: Option<&str>) -> Option<&Route> {
         let target = route.redirect.as_ref()?.split(['?', '#']).next();
         let path = target.filter(|path| path.starts_with('/') && !path.starts_with("//"))?;
+        if path == "/.reftoken/login" {
+            return None;
+        }
         self.find(Target { host: host.unwrap_or_default(), method: "GET", preflight: None, path }).ok()
     }
 }
@@ -54,18 +74,26 @@ struct Acceptable<'a> {
     all: Vec<&'a str>,
     by_default: Vec<String>,
     has_several_rules: bool,
+    /// Each issuer that has `login`, with the session rule that its logins end in.
+    logins: IndexMap<&'a str, Option<&'a String>>,
 }
 
 impl<'a> Acceptable<'a> {
     fn of(file: &'a file::File, rules: &'a IndexMap<String, file::SessionRule>) -> Self {
         let own = file.signing.as_ref().map(|_| OWN_ISSUER);
-        let issuers = file.issuers.keys().map(String::as_str).chain(own);
+        let with_tokens = file.issuers.iter().filter(|(_, issuer)| issuer.accepts_tokens());
+        let issuers = with_tokens.map(|(name, _)| name.as_str()).chain(own);
+        let logins = file
+            .issuers
+            .iter()
+            .filter_map(|(name, issuer)| Some((name.as_str(), issuer.login.as_ref()?.rule(rules))));
         // With several rules, none counts by default: a shopping cart must not pass for a login.
         let only_rule = rules.keys().filter(|_| rules.len() == 1).cloned();
         Self {
             by_default: issuers.clone().map(str::to_owned).chain(only_rule).collect(),
             all: issuers.chain(rules.keys().map(String::as_str)).collect(),
             has_several_rules: rules.len() > 1,
+            logins: logins.collect(),
         }
     }
 }
@@ -87,13 +115,18 @@ impl Checker {
                 "`signed` needs `signing`; add that section",
             );
             let accept = self.accept(&format!("{path}.accept"), route, &acceptable);
+            self.route_login(&format!("{path}.login"), route, &accept, &acceptable);
             patterns.push(self.pattern(&path, route));
             listed.push(self.route(&path, route, accept));
         }
         let is_open = file.routes.is_empty() && file.issuers.is_empty();
         let auth = if is_open { Auth::Optional } else { Auth::Required };
-        let fallback =
+        let mut fallback =
             Route { name: "default".into(), auth, accept: acceptable.by_default, ..Route::default() };
+        // With no routes at all, a login is there to protect the whole app.
+        if file.routes.is_empty() && !acceptable.has_several_rules {
+            fallback.login = acceptable.logins.keys().map(|name| name.to_string()).collect();
+        }
         let routes = Routes { table: Table::new(patterns), listed, fallback };
         self.dead_ends(file, &routes);
         routes
@@ -137,6 +170,9 @@ impl Checker {
         );
         let Some(names) = &route.accept else { return acceptable.by_default.clone() };
         self.each(path, names, |name| {
+            if !acceptable.all.contains(&name) && acceptable.logins.contains_key(name) {
+                return Err(format!("`{name}` has no `audiences`, so it accepts no token; name the session rule that its logins end in"));
+            }
             if !acceptable.all.contains(&name) {
                 return Err(format!(
                     "`{name}` is not a session rule or an issuer; {}",
@@ -145,6 +181,40 @@ impl Checker {
             }
             Ok(name.to_owned())
         })
+    }
+
+    fn route_login(&mut self, path: &str, route: &file::Route, accept: &[String], acceptable: &Acceptable) {
+        self.ensure(
+            route.login.is_empty() || route.redirect.is_none(),
+            path,
+            "and `redirect` both say where a browser goes; keep one",
+        );
+        let names: Vec<_> = acceptable.logins.keys().copied().collect();
+        self.each(path, &route.login, |name| match acceptable.logins.get(name) {
+            None if names.is_empty() => {
+                Err(format!("needs an issuer with `login`; add issuers.{name}.login"))
+            }
+            None => Err(format!("`{name}` is not an issuer with `login`; {}", suggest(name, &names))),
+            Some(Some(rule)) if route.auth == Auth::Required && !accept.contains(rule) => Err(format!(
+                "ends in a session of `{rule}`, which this route does not accept; add it to `accept`"
+            )),
+            Some(_) => Ok(()),
+        });
+    }
+
+    /// Checks a map from claims to the values that they may have.
+    pub(super) fn allowed_values(&mut self, path: &str, claims: &IndexMap<String, Vec<Value>>) {
+        for (claim, values) in claims {
+            let path = format!("{path}.{claim}");
+            self.claim(&path, claim);
+            let are_scalars =
+                values.iter().all(|value| value.is_string() || value.is_number() || value.is_boolean());
+            self.ensure(
+                are_scalars && !values.is_empty(),
+                &path,
+                "must list the allowed values, like [admin, owner]; name a nested claim as /outer/inner",
+            );
+        }
     }
 
     fn pattern(&mut self, path: &str, route: &file::Route) -> Pattern {
@@ -183,10 +253,22 @@ impl Checker {
 
     fn route(&mut self, path: &str, route: &file::Route, accept: Vec<String>) -> Route {
         let at = |key: &str| format!("{path}.{key}");
-        let file::Require { scopes, claims } = &route.require;
+        let file::Require { scopes, claims, acr, auth_age } = &route.require;
+        let step_up = StepUp {
+            acr: self.each(&at("require.acr"), acr, |value| match Signing::is_scope(value) {
+                true => Ok(value.to_owned()),
+                false => Err(format!("`{value}` is not one word; list each value by itself")),
+            }),
+            max_age: auth_age.map(|age| self.lifetime(&at("require.auth_age"), age).as_secs()),
+        };
         for (key, given, applies) in [
-            ("require", !scopes.is_empty() || !claims.is_empty(), route.auth == Auth::Required),
+            (
+                "require",
+                !scopes.is_empty() || !claims.is_empty() || step_up.is_asked(),
+                route.auth == Auth::Required,
+            ),
             ("redirect", route.redirect.is_some(), route.auth == Auth::Required),
+            ("login", !route.login.is_empty(), route.auth == Auth::Required),
             ("accept", route.accept.is_some(), route.auth != Auth::None),
             ("forward", route.forward == Forward::Signed, route.auth != Auth::None),
         ] {
@@ -196,17 +278,7 @@ impl Checker {
                 "would not hold under this route's `auth`; remove one or the other",
             );
         }
-        for (claim, values) in claims {
-            let path = at(&format!("require.claims.{claim}"));
-            self.claim(&path, claim);
-            let scalars = !values.is_empty()
-                && values.iter().all(|value| value.is_string() || value.is_number() || value.is_boolean());
-            self.ensure(
-                scalars,
-                &path,
-                "must list the allowed values, like [admin, owner]; name a nested claim as /outer/inner",
-            );
-        }
+        self.allowed_values(&at("require.claims"), claims);
         let redirect = route
             .redirect
             .as_deref()
@@ -229,6 +301,8 @@ impl Checker {
             scopes: self.scopes(&at("require.scopes"), scopes),
             claims: claims.clone().into_iter().collect(),
             redirect,
+            login: route.login.clone(),
+            step_up,
             allow_preflight: route.allow_preflight,
             forward: route.forward,
         }

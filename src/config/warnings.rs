@@ -7,6 +7,7 @@ impl Checker {
         self.issuer_order(file, config);
         self.locked_login(file, config);
         self.unverifiable_aliases(config);
+        self.login_mistakes(config);
         if let Location::Sqlite(path) = &config.store.location
             && let Some(folder) =
                 path.parent().filter(|folder| !folder.as_os_str().is_empty() && !folder.is_dir())
@@ -25,7 +26,9 @@ impl Checker {
         let mut has_warned = false;
         for (at, (route, written)) in routes.listed.iter().zip(&file.routes).enumerate() {
             let target = routes.redirect_target(route, written.host.as_deref());
-            if target.is_some_and(|target| target.auth == Auth::Required && target.redirect.is_none()) {
+            if target.is_some_and(|target| {
+                target.auth == Auth::Required && target.redirect.is_none() && target.login.is_empty()
+            }) {
                 let page = route
                     .redirect
                     .as_deref()
@@ -48,11 +51,35 @@ impl Checker {
         }
     }
 
+    fn login_mistakes(&mut self, config: &Config) {
+        let is_remote_http =
+            |url: &&String| url.starts_with("http://") && RemoteKeys::parse_url(url, false).is_err();
+        for issuer in &config.issuers {
+            let Some(login) = &issuer.login else { continue };
+            let rule = config.sessions.iter().find(|rule| rule.name == login.session);
+            let is_secure = rule.and_then(|rule| rule.cookie.as_ref()?.place.secure()) == Some(true);
+            if let Some(url) = config.public_urls.iter().find(is_remote_http).filter(|_| is_secure) {
+                let fix = format!("use https://, or set sessions.{}.cookie.secure to false", login.session);
+                self.problems.warn(
+                    "public_url",
+                    format!("browsers drop a Secure cookie from {url}, so no login would last; {fix}"),
+                );
+            }
+            let asks_for_email = login.scopes.iter().any(|scope| scope.contains("email"));
+            if !login.allow.email_domains.is_empty() && !asks_for_email {
+                let path = format!("issuers.{}.login.scopes", issuer.name);
+                self.problems
+                    .warn(&path, "`allow.email_domains` needs the user's address; add the scope `email`");
+            }
+        }
+    }
+
     /// A URL that cannot be asked for its own keys is vouched for by those of the first.
     fn unverifiable_aliases(&mut self, config: &Config) {
         for issuer in &config.issuers {
-            let KeySource::Remote(provider) = &issuer.keys else { continue };
-            let urls = provider.discovered_for.iter().flatten().filter(|name| name.starts_with("http://"));
+            let Some(KeySource::Remote(provider)) = &issuer.keys else { continue };
+            let urls =
+                provider.discovered_for.iter().flatten().skip(1).filter(|name| name.starts_with("http://"));
             for url in urls.filter(|url| RemoteKeys::parse_url(url, provider.insecure_http).is_err()) {
                 self.problems.warn(
                     &format!("issuers.{}.issuer", issuer.name),
@@ -74,7 +101,7 @@ impl Checker {
             None if config.routes.table.matches_everything() => return,
             None => "add a last route with `path: /`, and give the order in its `accept`".to_owned(),
         };
-        let issuers = &config.issuers;
+        let issuers: Vec<_> = config.issuers.iter().filter(|issuer| issuer.accepts_tokens).collect();
         let mut pairs =
             issuers.iter().enumerate().flat_map(|(at, a)| issuers[at + 1..].iter().map(move |b| (a, b)));
         if let Some((a, b)) = pairs.find(|(a, b)| places_in_order(a, b) != places_in_order(b, a)) {

@@ -2,6 +2,7 @@
 
 mod algorithm;
 pub mod certificates;
+mod envelope;
 pub mod jwk;
 mod pinned;
 mod private_key;
@@ -14,6 +15,7 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
 pub use algorithm::Algorithm;
+pub use envelope::Envelope;
 pub use private_key::{PrivateKey, read_private_pem};
 pub use public_key::{Material, VerifyingKey};
 

@@ -2,6 +2,8 @@
 
 use http::HeaderValue;
 
+use crate::login::cookies::LoginCookies;
+
 /// More than browsers send of one name, and a bound on the look-ups for one request.
 const MAX_COOKIES: usize = 8;
 
@@ -23,6 +25,7 @@ pub struct Credentials {
     found: Vec<Credential>,
     /// Set when the request repeats a credential. It names what was repeated, for the error.
     pub repeated: Option<&'static str>,
+    pub login_cookies: LoginCookies,
 }
 
 impl Credentials {

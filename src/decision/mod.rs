@@ -8,11 +8,12 @@ mod credentials;
 mod forwarding;
 mod identify;
 pub mod navigation;
-mod origin;
+pub mod origin;
 pub mod own_paths;
 mod peer;
 mod places;
 mod receive;
+mod refusal;
 mod reserved;
 mod rewrite;
 mod route;
@@ -21,13 +22,13 @@ pub mod token_header;
 
 use std::sync::Arc;
 
-use http::HeaderValue;
 use http::request::Parts;
 
 pub use credentials::{Credential, Credentials, after_bearer};
 pub use identify::Caller;
 pub use peer::Peer;
 pub use receive::Received;
+pub use refusal::{Refusal, login_url, return_target};
 pub use reserved::ReservedHeaders;
 pub use route::Route;
 
@@ -36,8 +37,6 @@ use crate::config::Config;
 use crate::proxy::Upstreams;
 use crate::rejection::Rejection;
 use crate::routing::Router;
-use crate::signing::Signer;
-use crate::store::Store;
 use crate::telemetry::metrics::RouteMetrics;
 use crate::telemetry::{Report, Reporter};
 use crate::trace::Trace;
@@ -45,11 +44,13 @@ use app_headers::AppHeaders;
 use own_paths::{OwnEndpoint, OwnPaths};
 use places::Places;
 use receive::Receiver;
-use sources::{Identity, Sources};
+use refusal::PublicUrls;
+use sources::{Identity, Services, Sources};
 
 pub struct Decider {
     pub sources: Sources,
     pub router: Router<Arc<Route>>,
+    pub public_urls: PublicUrls,
     reporter: Reporter,
     receiver: Receiver,
     own_paths: OwnPaths,
@@ -73,25 +74,11 @@ pub struct Allowed<'a> {
     pub received: Received,
 }
 
-pub struct Refusal {
-    pub rejection: Rejection,
-    /// Where a browser is sent in place of the refusal.
-    pub redirect: Option<HeaderValue>,
-    /// Set on a route with `allow_preflight`, whose refusals a script of any origin may read.
-    pub allows_any_origin: bool,
-}
-
 impl Decider {
     /// Key sets and connections to apps carry over from `earlier`. Cached verdicts do not.
-    pub fn new(
-        config: &Config,
-        store: &Arc<Store>,
-        signer: Option<&Arc<Signer>>,
-        earlier: Option<&Self>,
-    ) -> Self {
+    pub fn new(config: &Config, services: Services<'_>, earlier: Option<&Self>) -> Self {
         let mut places = Places::default();
-        let sources =
-            Sources::new(config, store, signer, &mut places, earlier.map(|earlier| &earlier.sources));
+        let sources = Sources::new(config, services, &mut places, earlier.map(|earlier| &earlier.sources));
         let earlier_routes = earlier.into_iter().flat_map(|earlier| earlier.router.iter());
         let mut upstreams = Upstreams::new(config, earlier_routes.map(|route| &route.upstream));
         let router = config.routes.map(|route| {
@@ -101,12 +88,16 @@ impl Decider {
         Self {
             sources,
             router,
+            public_urls: PublicUrls(config.public_urls.clone()),
             reporter: Reporter::new(config.log),
             receiver: Receiver::new(config, places),
             own_paths: OwnPaths::new(config),
             own_metrics: Arc::new(RouteMetrics::new("reftoken")),
             trusted_origins: config.trusted_origins.clone(),
-            app_headers: AppHeaders { claim_headers: config.claim_headers.clone(), signer: signer.cloned() },
+            app_headers: AppHeaders {
+                claim_headers: config.claim_headers.clone(),
+                signer: services.signer.cloned(),
+            },
         }
     }
 
@@ -133,6 +124,9 @@ impl Decider {
         };
         if let Some(endpoint) = self.own_paths.find(head.uri.path()) {
             report.routed(&self.own_metrics);
+            if matches!(endpoint, OwnEndpoint::Login(_)) {
+                report.skip_query();
+            }
             return Decision::AnswerOurselves(endpoint, head, received);
         }
         let route = match route::find(&self.router, &head, &received, trace) {
@@ -142,11 +136,10 @@ impl Decider {
         report.routed(&route.metrics);
         match self.admit(route, &mut head, &received, peer, report, trace).await {
             Ok(caller) => Decision::Allow(Allowed { route, caller, head, received }),
-            Err(rejection) => Decision::Refuse(Refusal {
-                redirect: navigation::redirect(&route.settings, &head, rejection.reason),
-                allows_any_origin: route.settings.allow_preflight,
-                rejection,
-            }),
+            Err(rejection) => {
+                let origin = self.public_urls.of(&head, &received);
+                Decision::Refuse(Refusal::on_route(rejection, &route.settings, &head, origin))
+            }
         }
     }
 
@@ -164,16 +157,10 @@ impl Decider {
         let stripped_target = rewrite::strip_prefix(settings, &head.uri, trace)?;
         let caller = identify::identify(route, head, received, &self.trusted_origins, now, trace).await?;
         caller.add_to(report);
-        authorize::check(settings, caller.identity.as_ref().and_then(Identity::claims), trace)?;
+        authorize::check(settings, caller.identity.as_ref().and_then(Identity::claims), now, trace)?;
         self.app_headers.add(&mut head.headers, &caller, settings.forward, now).await?;
         received.add_forwarding_headers(&mut head.headers, peer, report.id());
         rewrite::apply(settings, stripped_target, head);
         Ok(caller)
-    }
-}
-
-impl From<Rejection> for Refusal {
-    fn from(rejection: Rejection) -> Self {
-        Self { rejection, redirect: None, allows_any_origin: false }
     }
 }

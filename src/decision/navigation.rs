@@ -26,6 +26,18 @@ pub fn is_navigation(headers: &HeaderMap) -> bool {
     upgrades_insecure_requests
 }
 
+/// Whether the request loads a page in a tab for someone to see, and not in a frame or in advance.
+pub fn is_top_level(headers: &HeaderMap) -> bool {
+    is_navigation(headers) && !is_background(headers)
+}
+
+/// Whether a browser says that the request is a script's, an embedded resource's, or a prefetch.
+pub fn is_background(headers: &HeaderMap) -> bool {
+    let differs = |name: &str, value: &str| headers.get(name).is_some_and(|given| given != value);
+    let is_prefetch = ["sec-purpose", "purpose", "x-moz"].iter().any(|name| headers.contains_key(*name));
+    differs("sec-fetch-mode", "navigate") || differs("sec-fetch-dest", "document") || is_prefetch
+}
+
 /// Where the route sends this request in place of its refusal, if anywhere.
 pub fn redirect(route: &Route, head: &Parts, reason: Reason) -> Option<HeaderValue> {
     let template = route.redirect.as_ref().filter(|_| reason.is_unauthenticated() && wants_page(head))?;
@@ -50,7 +62,7 @@ fn encoded_target(uri: &Uri) -> String {
 }
 
 /// Browsers read `//x` and `/\x` as the host `x`, and skip tabs and line breaks. Apps may decode once more.
-fn is_local(target: &str) -> bool {
+pub fn is_local(target: &str) -> bool {
     let mut bytes = percent_encoding::percent_decode_str(target).filter(|byte| !byte.is_ascii_control());
     bytes.next() == Some(b'/') && !matches!(bytes.next(), Some(b'/' | b'\\'))
 }

@@ -1,15 +1,28 @@
 //! The paths on the main listener that the gateway answers itself. Each is ours only while its feature is on.
 
 use crate::config::Config;
+use crate::login::CALLBACK;
 
 pub const JWKS: &str = "/.well-known/jwks.json";
 pub const METADATA: &str = "/.well-known/oauth-authorization-server";
+pub const LOGIN: &str = "/.reftoken/login";
+pub const LOGOUT: &str = "/.reftoken/logout";
 pub const TOKEN: &str = "/.reftoken/token";
 pub const REVOKE: &str = "/.reftoken/revoke";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum OwnEndpoint {
     OAuth(OAuthEndpoint),
+    Login(LoginEndpoint),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum LoginEndpoint {
+    Start,
+    Callback,
+    Me,
+    Logout,
+    BackchannelLogout,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -23,6 +36,7 @@ pub enum OAuthEndpoint {
 pub struct OwnPaths {
     /// The path of `signing.issuer`, which is often empty. `None` without `signing`.
     issuer_path: Option<String>,
+    has_logins: bool,
 }
 
 impl OwnPaths {
@@ -30,11 +44,30 @@ impl OwnPaths {
         let path_of = |url: &str| {
             url.match_indices('/').nth(2).map_or("", |(at, _)| url[at..].trim_end_matches('/')).to_owned()
         };
-        Self { issuer_path: config.signing.as_ref().map(|signing| path_of(&signing.issuer)) }
+        Self {
+            issuer_path: config.signing.as_ref().map(|signing| path_of(&signing.issuer)),
+            has_logins: config.issuers.iter().any(|issuer| issuer.login.is_some()),
+        }
     }
 
     pub fn find(&self, path: &str) -> Option<OwnEndpoint> {
-        self.oauth(path).map(OwnEndpoint::OAuth)
+        self.oauth(path).map(OwnEndpoint::OAuth).or_else(|| self.login(path).map(OwnEndpoint::Login))
+    }
+
+    fn login(&self, path: &str) -> Option<LoginEndpoint> {
+        if !self.has_logins {
+            return None;
+        }
+        match path {
+            LOGIN => Some(LoginEndpoint::Start),
+            LOGOUT => Some(LoginEndpoint::Logout),
+            "/.reftoken/me" => Some(LoginEndpoint::Me),
+            "/.reftoken/backchannel-logout" => Some(LoginEndpoint::BackchannelLogout),
+            _ => {
+                let rest = path.strip_prefix(CALLBACK)?;
+                (rest.is_empty() || rest.starts_with('/')).then_some(LoginEndpoint::Callback)
+            }
+        }
     }
 
     /// An issuer with a path is served with and without it, since a proxy in front may cut it off.

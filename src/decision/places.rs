@@ -10,6 +10,7 @@ use percent_encoding::percent_decode_str;
 use super::credentials::{Credential, Credentials, PlaceId, after_bearer};
 use crate::config::TokenSource;
 use crate::jwt::looks_like_jwt;
+use crate::login::cookies::LoginCookies;
 use crate::names::{alike, reads_as_parameter};
 use crate::session::cookies;
 
@@ -19,6 +20,8 @@ pub struct Places {
     places: Vec<Place>,
     /// Set when there are issuers. Then no bearer token may reach the app unchecked.
     pub checks_tokens: bool,
+    /// Set when browsers log in here. Then the cookies of that flow are taken out too.
+    pub has_logins: bool,
 }
 
 struct Place {
@@ -65,14 +68,7 @@ impl Places {
             }
         }
         if has(&head.headers, &COOKIE) {
-            cookies::take(
-                &mut head.headers,
-                |name| {
-                    self.find(|source| matches!(source, TokenSource::Cookie(ours) if ours.as_bytes() == name))
-                },
-                |name, value| self.places.iter().any(|place| place.could_be_this_cookie(name, value)),
-                |place, value| place.add_copy(value, &mut found),
-            );
+            self.take_cookies(&mut head.headers, &mut found);
         }
         if reads_queries {
             self.take_query(&mut head.uri, &mut found);
@@ -82,6 +78,21 @@ impl Places {
 
     fn find(&self, wanted: impl Fn(&TokenSource) -> bool) -> Option<&Place> {
         self.places.iter().find(|place| wanted(&place.source))
+    }
+
+    fn take_cookies(&self, headers: &mut HeaderMap, found: &mut Credentials) {
+        let place_of = |name: &[u8]| {
+            self.find(|source| matches!(source, TokenSource::Cookie(ours) if ours.as_bytes() == name))
+        };
+        cookies::take(
+            headers,
+            |name| place_of(name).is_some() || (self.has_logins && LoginCookies::is_one(name)),
+            |name, value| self.places.iter().any(|place| place.could_be_this_cookie(name, value)),
+            |name, value| match place_of(name) {
+                Some(place) => place.add_copy(value, found),
+                None => found.login_cookies.add(name, value),
+            },
+        );
     }
 
     fn take_authorization(&self, headers: &mut HeaderMap, found: &mut Credentials) {

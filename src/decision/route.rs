@@ -36,7 +36,8 @@ impl Route {
     ) -> Self {
         let accepted = settings.accept.iter().flat_map(|name| sources.named(name)).cloned().collect();
         let other_rules = sources.sessions().filter(|source| !settings.accept.contains(&source.rule().name));
-        let has_requirements = !settings.scopes.is_empty() || !settings.claims.is_empty();
+        let has_requirements =
+            !settings.scopes.is_empty() || !settings.claims.is_empty() || settings.step_up.is_asked();
         Self {
             settings: settings.clone(),
             upstream,

@@ -74,12 +74,10 @@ impl Admin {
             return Vec::new();
         }
         let gateway = current.load();
-        let keyless = gateway
-            .decider
-            .sources
-            .jwts()
-            .map(|source| source.verifier())
-            .filter(|issuer| issuer.keys.status().is_none_or(|(keys, _)| keys == 0));
+        let sources = &gateway.decider.sources;
+        // Sessions are served while their provider is down, so an issuer with `login` is not waited for.
+        let awaited = sources.verifiers.iter().filter(|issuer| sources.login(&issuer.name).is_none());
+        let keyless = awaited.filter(|issuer| issuer.keys.status().is_none_or(|(keys, _)| keys == 0));
         let store = (!store_answered.load(Relaxed)).then(|| "waiting for the store".to_owned());
         let pending: Vec<_> = store
             .into_iter()
@@ -103,7 +101,7 @@ impl Admin {
         };
         let mut reported = self.0.reported.lock();
         reported.drain(..).for_each(|issuer| set(&issuer, f64::NAN, f64::NAN));
-        for issuer in gateway.decider.sources.jwts().map(|source| source.verifier()) {
+        for issuer in &gateway.decider.sources.verifiers {
             let (keys, age) = issuer.worst_key_status();
             set(&issuer.name, keys as f64, age.as_secs_f64());
             reported.push(issuer.name.clone());

@@ -3,6 +3,7 @@
 pub mod admin;
 pub mod control;
 mod form;
+mod login;
 mod oauth;
 
 use std::sync::Arc;
@@ -12,8 +13,8 @@ use http::Response;
 use http::request::Parts;
 
 use crate::decision::own_paths::OwnEndpoint;
+use crate::decision::{Received, Refusal};
 use crate::gateway::{Gateway, RequestBody};
-use crate::rejection::Rejection;
 use crate::telemetry::Report;
 
 /// Answers a request for one of the gateway's own paths on the main listener.
@@ -21,11 +22,15 @@ pub async fn answer(
     gateway: Arc<Gateway>,
     endpoint: OwnEndpoint,
     head: Parts,
+    received: Received,
     body: Option<Box<RequestBody>>,
     report: &mut Report,
-) -> Result<Response<Bytes>, Rejection> {
+) -> Result<Response<Bytes>, Refusal> {
     report.skip_bodies();
     match endpoint {
-        OwnEndpoint::OAuth(endpoint) => oauth::answer(gateway, endpoint, head, body, report).await,
+        OwnEndpoint::OAuth(endpoint) => Ok(oauth::answer(gateway, endpoint, head, body, report).await?),
+        OwnEndpoint::Login(endpoint) => {
+            login::answer(&gateway, endpoint, &head, &received, body, report).await
+        }
     }
 }

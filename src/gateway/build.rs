@@ -8,6 +8,8 @@ use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 use super::hints::Hints;
 use crate::config::Config;
 use crate::decision::Decider;
+use crate::decision::sources::Services;
+use crate::login::Attempts;
 use crate::signing::{Links, Ring, Signer};
 use crate::store::{Access, Store};
 
@@ -19,6 +21,7 @@ pub struct Gateway {
     pub store: Arc<Store>,
     pub decider: Decider,
     pub links: Links,
+    pub login_attempts: Attempts,
     pub signer: Option<Arc<Signer>>,
     /// Work that must finish even if its client has left. A drain waits for it, across reloads.
     pub background: TaskTracker,
@@ -37,9 +40,14 @@ impl Gateway {
             Arc::new(Signer::new(signing, ring, store.clone(), config.limits.token_size.0))
         });
         let ring_keeper = signer.as_ref().map(|signer| tokio::spawn(signer.ring.clone().keep()));
-        let background = earlier.map(|earlier| earlier.background.clone()).unwrap_or_default();
+        let background: TaskTracker = earlier.map(|earlier| earlier.background.clone()).unwrap_or_default();
         Self {
-            decider: Decider::new(&config, &store, signer.as_ref(), earlier.map(|earlier| &earlier.decider)),
+            decider: Decider::new(
+                &config,
+                Services { store: &store, signer: signer.as_ref(), background: &background },
+                earlier.map(|earlier| &earlier.decider),
+            ),
+            login_attempts: Attempts::new(&config.store.secrets, store.clone()),
             hints: Hints::default(),
             background,
             ring_keeper: ring_keeper.map(AbortOnDropHandle::new),

@@ -16,15 +16,18 @@ use super::build::Gateway;
 use crate::config::{LOGOUT_HEADER, SUBJECT_HEADER};
 use crate::decision::sources::SessionSource;
 use crate::decision::{Credentials, Route};
+use crate::login::{Grant, Login};
 use crate::proxy::Inbound;
 use crate::rejection::{Reason, Rejection};
-use crate::store::{CACHED, Handle, Id, Owner};
+use crate::store::{CACHED, FRESH, Handle, Id, Owner};
 use crate::telemetry::log::Throttle;
 use crate::{clock, text};
 
 /// How long the app's answer to a write is still awaited after its client has left, and for how many at once.
 const HANG_UP_WAIT: Duration = Duration::from_secs(5);
 const MAX_AWAITED: usize = 1024;
+/// How long a logout waits for the provider to revoke its tokens. After that the call goes on by itself.
+const REVOCATION_WAIT: Duration = Duration::from_secs(2);
 
 /// What a response asks to end.
 pub struct Logout {
@@ -44,6 +47,9 @@ struct Named<'a> {
     /// Whether all other logins of its subject end too.
     everywhere: bool,
 }
+
+/// A login at a provider whose session a logout has ended.
+pub type EndedLogin = (Arc<Login>, Grant);
 
 type Answer = Result<Response<Inbound>, Rejection>;
 
@@ -88,19 +94,34 @@ impl Logout {
         (logout.ends_own_tokens || !logout.rules.is_empty()).then_some(logout)
     }
 
+    /// Ends the sessions of these rules that a request presents.
+    pub fn of_sessions<'a>(rules: impl Iterator<Item = &'a Arc<SessionSource>>) -> Self {
+        let rules = rules.map(|source| (source.clone(), false)).collect();
+        Self { rules, ends_own_tokens: false, everywhere: false, subjects: IndexSet::new() }
+    }
+
     /// Completes once the store has confirmed it.
-    pub async fn carry_out(self, gateway: &Arc<Gateway>, credentials: &Credentials) -> Result<(), Rejection> {
+    pub async fn carry_out(
+        self,
+        gateway: &Arc<Gateway>,
+        credentials: &Credentials,
+    ) -> Result<Vec<EndedLogin>, Rejection> {
         let (shared, credentials) = (gateway.clone(), credentials.clone());
         let task = gateway.background.spawn(async move { self.end_all(&shared, &credentials).await });
         task.await.unwrap_or_else(|_| Err(Reason::Internal.because("the logout panicked")))
     }
 
-    async fn end_all(mut self, gateway: &Gateway, credentials: &Credentials) -> Result<(), Rejection> {
+    async fn end_all(
+        mut self,
+        gateway: &Gateway,
+        credentials: &Credentials,
+    ) -> Result<Vec<EndedLogin>, Rejection> {
         let (store, now) = (&gateway.store, clock::now());
-        let mut named = Vec::new();
+        let (mut named, mut logins) = (Vec::new(), Vec::new());
         for (source, everywhere) in &self.rules {
             for reference in source.references(credentials) {
                 let id = source.sessions.id(reference.token());
+                logins.extend(login_behind(source, reference.token()).await);
                 named.push(Named { id, rule: Some(source), everywhere: *everywhere });
             }
         }
@@ -125,7 +146,14 @@ impl Logout {
         for rule in named.iter().filter(|login| removed.contains(&login.id)).filter_map(|login| login.rule) {
             rule.sessions.logged_out.increment(1);
         }
-        Ok(())
+        let revoking = logins.clone();
+        let revocations = gateway.background.spawn(async move {
+            for (login, grant) in revoking {
+                login.revoke(&grant).await;
+            }
+        });
+        let _ = tokio::time::timeout(REVOCATION_WAIT, revocations).await;
+        Ok(logins)
     }
 
     fn warn_if_nobody_is_known(&self, names_nothing: bool, credentials: &Credentials) {
@@ -150,6 +178,16 @@ impl Logout {
             );
         }
     }
+}
+
+/// A session that cannot be read is removed all the same, so an error here is no reason to stop.
+async fn login_behind(source: &SessionSource, reference: &[u8]) -> Option<EndedLogin> {
+    if source.logins.is_empty() {
+        return None;
+    }
+    let session = source.sessions.find(reference, FRESH, clock::now()).await.ok()??;
+    let grant = Grant::of(&session.record).ok()??;
+    Some((source.logins.iter().find(|login| login.name == grant.issuer)?.clone(), grant))
 }
 
 impl AwaitedAnswer {

@@ -16,6 +16,7 @@ pub use body::{Content, RequestBody, ResponseBody};
 pub use build::{Current, Gateway};
 pub use explain::Explanation;
 pub use forward::forward;
-pub use refuse::ResponseFormat;
+pub use logout::{EndedLogin, Logout};
+pub use refuse::{ResponseFormat, redirect_to};
 
 pub use crate::decision::Peer;

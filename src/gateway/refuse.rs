@@ -38,7 +38,7 @@ impl ResponseFormat {
     }
 
     pub fn refuse(&self, refusal: Refusal, config: &Config, report: &mut Report) -> Response<Bytes> {
-        let Refusal { rejection, redirect, allows_any_origin } = refusal;
+        let Refusal { rejection, redirect, advice, allows_any_origin } = refusal;
         if let Some(location) = redirect {
             let status = if self.method.is_safe() { StatusCode::FOUND } else { StatusCode::SEE_OTHER };
             report.refused(rejection, status);
@@ -49,15 +49,22 @@ impl ResponseFormat {
         let request_id = report.id().to_str().unwrap_or_default();
         let mut response = match &self.grpc {
             Some(content_type) => reason.to_grpc(content_type.clone()),
-            None if self.is_navigation => page::refusal(reason, request_id, config.error_page.as_deref()),
-            None => reason.to_problem(request_id),
+            None if self.is_navigation => {
+                page::refusal(reason, request_id, &advice, config.error_page.as_deref())
+            }
+            None => reason.to_problem(request_id, &advice),
         };
         self.add_cors_headers(response.headers_mut(), &config.trusted_origins, allows_any_origin);
         response
     }
 
     /// Without these a script on another origin sees only a network error, and cannot tell that it should log in.
-    fn add_cors_headers(&self, headers: &mut HeaderMap, trusted_origins: &[String], allows_any_origin: bool) {
+    pub fn add_cors_headers(
+        &self,
+        headers: &mut HeaderMap,
+        trusted_origins: &[String],
+        allows_any_origin: bool,
+    ) {
         let Some(origin) = &self.origin else { return };
         if trusted_origins.iter().any(|trusted| trusted.as_bytes().eq_ignore_ascii_case(origin.as_bytes())) {
             headers.insert(ACCESS_CONTROL_ALLOW_ORIGIN, origin.clone());

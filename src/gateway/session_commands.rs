@@ -73,6 +73,9 @@ async fn log_out_and_in(
 
     if let Some(logout) = logout {
         logout.carry_out(gateway, &received.credentials).await?;
+        if let Some(cookie) = received.credentials.login_cookies.forget_landings() {
+            headers.append(SET_COOKIE, cookie);
+        }
     }
     for commands in &all_commands {
         commands.log_in(gateway, headers, report).await?;

@@ -63,12 +63,28 @@ impl Claims {
             .flat_map(str::split_ascii_whitespace)
     }
 
-    /// `sub` as text. Apps often write a user's id as a number.
+    pub fn text(&self, name: &str) -> Option<&str> {
+        self.get(name)?.as_str()
+    }
+
+    /// Whether the claim equals, or as an array contains, one of `allowed`.
+    pub fn has_any(&self, name: &str, allowed: &[Value]) -> bool {
+        self.values(name).any(|value| allowed.iter().any(|other| equal(value, other)))
+    }
+
     pub fn subject(&self) -> Option<String> {
-        match self.get("sub")? {
+        self.identifier("sub")
+    }
+
+    /// A claim that names a user, as text. Apps and providers often write an id as a number.
+    pub fn identifier(&self, name: &str) -> Option<String> {
+        match self.get(name)? {
             Value::String(text) if !text.is_empty() => Some(text.clone()),
             // As written: an id too long for 64 bits would be rounded, and two users would become one.
-            Value::Number(_) => self.object.text("sub").map(str::to_owned),
+            Value::Number(number) => self
+                .top_level_text(name)
+                .map(str::to_owned)
+                .or_else(|| number.as_i128().map(|id| id.to_string())),
             _ => None,
         }
     }
@@ -97,6 +113,13 @@ impl Claims {
             present.collect()
         })
     }
+}
+
+/// JSON has one kind of number: 2 and 2.0 are the same. Large whole numbers are compared exactly.
+fn equal(a: &Value, b: &Value) -> bool {
+    a == b
+        || (a.is_f64() != b.is_f64()
+            && a.as_f64().is_some_and(|number| number.abs() < 9e15 && Some(number) == b.as_f64()))
 }
 
 /// JavaScript writes half a pair where a name was cut inside an emoji. That must not cost the

@@ -106,6 +106,11 @@ impl KeySet {
         Some((if now < keys.usable_until { keys.keys.len() } else { 0 }, Duration::from_millis(age)))
     }
 
+    /// Lets the next unknown key cause a refresh, however recent the last one was.
+    pub fn skip_cooldown(&self) {
+        *self.last_demand.lock() = Default::default();
+    }
+
     pub(super) fn version(&self, now: Millis) -> Option<u64> {
         self.keys.load().as_ref().filter(|keys| now < keys.usable_until).map(|keys| keys.version)
     }

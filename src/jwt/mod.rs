@@ -4,7 +4,7 @@ mod claims;
 mod discovery;
 mod key_set;
 mod object;
-mod tenant;
+pub mod tenant;
 mod token;
 mod validity;
 
@@ -14,7 +14,7 @@ use std::time::Duration;
 pub use claims::Claims;
 pub use discovery::jwks_uri;
 pub use key_set::KeySet;
-pub use token::{Token, looks_like_jwt, sign};
+pub use token::{Token, looks_like_jwt, sign, sign_with};
 
 use crate::cache::{Cache, Cached, weight_of_token};
 use crate::clock::Millis;
@@ -27,7 +27,7 @@ use crate::trace::Trace;
 use validity::Validity;
 
 /// The claim that marks a logout token, as a JSON Pointer (OpenID Connect Back-Channel Logout, 2.4).
-const LOGOUT_EVENT: &str = "/events/http:~1~1schemas.openid.net~1event~1backchannel-logout";
+pub const LOGOUT_EVENT: &str = "/events/http:~1~1schemas.openid.net~1event~1backchannel-logout";
 const CACHE_LIFETIME: Duration = Duration::from_secs(3600);
 
 /// One issuer under one configuration. The cache goes with it, so no verdict outlives its settings.
@@ -82,6 +82,15 @@ impl Issuer {
         let siblings = self.sibling_keys.iter().filter_map(|(_, keys)| keys.status());
         let worst = |a: (usize, Duration), b: (usize, Duration)| (a.0.min(b.0), a.1.max(b.1));
         siblings.fold(self.keys.status().unwrap_or_default(), worst)
+    }
+
+    pub fn leeway(&self) -> Duration {
+        self.rules.leeway
+    }
+
+    /// Whether the token's `iss` is one of this issuer's.
+    pub fn is_named_in(&self, claims: &Claims) -> bool {
+        claims.text("iss").is_some_and(|received| self.names().iter().any(|name| name == received))
     }
 
     /// The `iss` values of its tokens. When there are none, any value is accepted.
@@ -252,7 +261,7 @@ pub async fn verify_among<'a, L: Copy>(
         let (token, claims) =
             Token::parse(text).map_err(|why| trace.refuse("form", Reason::TokenMalformed, why))?;
         let received = claims.get("iss").unwrap_or_default();
-        let is_named = |issuer: &Issuer| issuer.names().iter().any(|name| received == name);
+        let is_named = |issuer: &Issuer| issuer.is_named_in(&claims);
         let any_named = issuers.clone().any(|(_, issuer)| is_named(issuer));
         let candidates: Vec<_> = issuers
             .clone()

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use super::Claims;
 use super::object::Object;
 use crate::config::NamedKey;
-use crate::crypto::{decode, encode, jwk};
+use crate::crypto::{PrivateKey, decode, encode, jwk};
 
 /// A token that is well formed. Nothing in it is believed yet.
 pub struct Token<'a> {
@@ -66,8 +66,15 @@ pub fn looks_like_jwt(text: &[u8]) -> bool {
 }
 
 pub fn sign(key: &NamedKey, kind: &str, claims: &Value) -> String {
-    let header = json!({ "alg": key.key.algorithm(), "kid": key.kid, "typ": kind });
+    sign_with(&key.key, Some(&key.kid), kind, claims)
+}
+
+pub fn sign_with(key: &PrivateKey, kid: Option<&str>, kind: &str, claims: &Value) -> String {
+    let mut header = json!({ "alg": key.algorithm(), "typ": kind });
+    if let Some(kid) = kid {
+        header["kid"] = kid.into();
+    }
     let signed = format!("{}.{}", encode(header.to_string()), encode(claims.to_string()));
-    let signature = key.key.sign(signed.as_bytes());
+    let signature = key.sign(signed.as_bytes());
     format!("{signed}.{signature}")
 }

@@ -9,15 +9,14 @@ use metrics::counter;
 use reqwest::redirect::Policy;
 use url::Url;
 
+use super::http::{builder, describe, read_body, shown};
 use crate::clock::{self, millis};
 use crate::config::RemoteKeys;
-use crate::crypto::{VerifyingKey, jwk, trust};
+use crate::crypto::{VerifyingKey, jwk};
 use crate::jwt::{KeySet, jwks_uri};
-use crate::rejection::with_causes;
 
 /// For discovery and the key set together.
 const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
-const MAX_DOCUMENT: usize = 1 << 20;
 const MAX_REDIRECTS: usize = 3;
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 
@@ -146,7 +145,7 @@ impl Fetcher<'_> {
         url: &Url,
         etag: Option<HeaderValue>,
     ) -> Result<(HeaderMap, Option<Vec<u8>>), String> {
-        let failed = |error: reqwest::Error| format!("{}: {}", shown(url), with_causes(&error.without_url()));
+        let failed = |error| describe(url, error);
         let mut request = self
             .client(url)
             .map_err(failed)?
@@ -155,21 +154,14 @@ impl Fetcher<'_> {
         if let Some(etag) = etag {
             request = request.header(IF_NONE_MATCH, etag);
         }
-        let mut response = request.send().await.map_err(failed)?;
+        let response = request.send().await.map_err(failed)?;
         let headers = response.headers().clone();
         match response.status() {
             StatusCode::OK => {}
             StatusCode::NOT_MODIFIED => return Ok((headers, None)),
             status => return Err(format!("{} answered {status}", shown(url))),
         }
-        let mut document = Vec::new();
-        while let Some(chunk) = response.chunk().await.map_err(failed)? {
-            document.extend_from_slice(&chunk);
-            if document.len() > MAX_DOCUMENT {
-                return Err(format!("{} is larger than 1 MiB", shown(url)));
-            }
-        }
-        Ok((headers, Some(document)))
+        Ok((headers, Some(read_body(url, response).await?)))
     }
 
     /// Fetches are minutes apart, so no connection is kept between them.
@@ -180,14 +172,7 @@ impl Fetcher<'_> {
             true => attempt.error("too many redirects"),
             false => attempt.error("a redirect to another origin is not followed"),
         });
-        let builder = reqwest::Client::builder()
-            .user_agent(concat!("reftoken/", env!("CARGO_PKG_VERSION")))
-            .redirect(same_origin);
-        let builder = match url.scheme() {
-            "https" => builder.tls_backend_preconfigured(trust::client_config(self.provider.ca.as_ref())),
-            _ => builder.tls_certs_only([]),
-        };
-        if RemoteKeys::is_loopback(url) { builder.no_proxy() } else { builder }.build()
+        builder(url, self.provider.ca.as_ref()).redirect(same_origin).build()
     }
 }
 
@@ -200,9 +185,4 @@ fn max_age(headers: &HeaderMap) -> Option<Duration> {
         directive.to_ascii_lowercase().strip_prefix("max-age=")?.trim_matches('"').parse().ok()
     });
     ages.min().filter(|seconds| *seconds > 0).map(Duration::from_secs)
-}
-
-/// Without the credentials or query, which may be secret.
-fn shown(url: &Url) -> String {
-    format!("{}{}", url.origin().ascii_serialization(), url.path())
 }

@@ -20,10 +20,11 @@ struct Fetched {
 }
 
 impl KeySets {
-    /// Makes the verifier of an issuer's tokens. It takes over the key sets of `earlier` that are unchanged.
-    pub fn verifier(&mut self, issuer: &config::Issuer, earlier: Option<&Self>) -> jwt::Issuer {
+    /// Makes the verifier of an issuer's tokens, if it has keys.
+    /// It takes over the key sets of `earlier` that are unchanged.
+    pub fn verifier(&mut self, issuer: &config::Issuer, earlier: Option<&Self>) -> Option<jwt::Issuer> {
         let with_keys = |keys| jwt::Issuer::new(&issuer.name, issuer.rules.clone(), keys);
-        match &issuer.keys {
+        Some(match issuer.keys.as_ref()? {
             KeySource::Local { keys, skipped } => {
                 skipped.iter().for_each(|why| tracing::info!(issuer = issuer.name, why, "key skipped"));
                 with_keys(Arc::new(KeySet::fixed(keys.clone())))
@@ -35,7 +36,7 @@ impl KeySets {
                 }
                 with_keys(self.fetch(&issuer.name, None, remote, earlier)).with_sibling_keys(siblings)
             }
-        }
+        })
     }
 
     fn fetch(

@@ -67,9 +67,15 @@ impl Service for Main {
                         gateway::forward(&gateway, &self.current, allowed, body, &format, &mut report).await;
                     response.map_err(|rejection| Refusal { allows_any_origin, ..rejection.into() })
                 }
-                Decision::AnswerOurselves(endpoint, head, _) => {
-                    let answer =
-                        endpoints::answer(self.current.load_full(), endpoint, *head, body, &mut report);
+                Decision::AnswerOurselves(endpoint, head, received) => {
+                    let answer = endpoints::answer(
+                        self.current.load_full(),
+                        endpoint,
+                        *head,
+                        received,
+                        body,
+                        &mut report,
+                    );
                     Ok(Box::pin(answer).await?.map(Content::Own))
                 }
                 Decision::Refuse(refusal) => Err(refusal),

@@ -7,21 +7,20 @@ use bytes::Bytes;
 use http::header::{COOKIE, Entry};
 use http::{HeaderMap, HeaderValue};
 
-/// Cuts every pair whose name `is_ours` and hands it to `found`, unquoted. The other pairs stay as
+/// Cuts every pair whose name `is_ours` and hands `found` its name and its unquoted value. The other pairs stay as
 /// they were sent, in one header, or none if nothing is left.
 ///
 /// Some apps would find one of our cookies inside another pair. `could_be_ours` is given each such
 /// reading's name and value, and the pair is cut off where one of them starts.
-pub fn take<T>(
+pub fn take(
     headers: &mut HeaderMap,
-    is_ours: impl Fn(&[u8]) -> Option<T>,
+    is_ours: impl Fn(&[u8]) -> bool,
     could_be_ours: impl Fn(&[u8], &[u8]) -> bool,
-    mut found: impl FnMut(T, &[u8]),
+    mut found: impl FnMut(&[u8], &[u8]),
 ) {
     let Entry::Occupied(mut entry) = headers.entry(COOKIE) else { return };
     let pairs = |field| HeaderValue::as_bytes(field).split(|byte| *byte == b';');
-    let needs_cutting =
-        |pair: &[u8]| is_ours(split(pair).0).is_some() || hidden_cookie(pair, &could_be_ours).is_some();
+    let needs_cutting = |pair: &[u8]| is_ours(split(pair).0) || hidden_cookie(pair, &could_be_ours).is_some();
     if entry.iter().nth(1).is_none() && !pairs(entry.get()).any(needs_cutting) {
         return;
     }
@@ -30,12 +29,11 @@ pub fn take<T>(
         let mut separator: &[u8] = b"; ";
         for pair in pairs(field) {
             let (name, value) = split(pair);
-            let rest = match is_ours(name) {
-                Some(owner) => {
-                    found(owner, unquote(value));
-                    None
-                }
-                None => without_hidden_cookie(pair, &could_be_ours),
+            let rest = if is_ours(name) {
+                found(name, unquote(value));
+                None
+            } else {
+                without_hidden_cookie(pair, &could_be_ours)
             };
             match rest {
                 Some(pair) if kept.is_empty() => kept.extend_from_slice(pair.trim_ascii_start()),
@@ -110,7 +108,7 @@ mod tests {
                 headers.append(COOKIE, HeaderValue::from_bytes(field.join("; ").as_bytes()).unwrap());
             }
             let mut found = Vec::new();
-            take(&mut headers, |name| (name == b"ours").then_some(()), |_, _| false, |(), value| found.push(format!("ours={}", str::from_utf8(value).unwrap())));
+            take(&mut headers, |name| name == b"ours", |_, _| false, |_, value| found.push(format!("ours={}", str::from_utf8(value).unwrap())));
 
             let (ours, others): (Vec<_>, Vec<_>) = fields.concat().into_iter().partition(|pair| pair.starts_with("ours="));
             prop_assert_eq!(found, ours);

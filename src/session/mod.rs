@@ -31,7 +31,7 @@ pub struct Sessions {
 #[derive(Clone)]
 pub struct Session {
     pub id: Id,
-    /// Its payload is the real token.
+    /// Its payload is the real token, or after a login at a provider that provider's tokens.
     pub record: Arc<Record>,
 }
 
@@ -70,12 +70,19 @@ impl Sessions {
         client_id: Option<&str>,
         ttl: Duration,
     ) -> store::Result<String> {
+        let now = clock::now();
+        self.create(
+            Record::new(Kind::Session, real_token, now, now + millis(ttl)).owned_by(subject, client_id),
+        )
+        .await
+    }
+
+    /// Stores the record under a new reference, and gives that once the store has confirmed it.
+    pub async fn create(&self, mut record: Record) -> store::Result<String> {
         let mut bytes = vec![0; self.rule.token_length];
         crypto::fill_random(&mut bytes);
-        let (reference, now) = (crypto::encode(bytes), clock::now());
-        let mut record =
-            Record::new(Kind::Session, real_token, now, now + millis(ttl)).owned_by(subject, client_id);
-        record.lapses_at = self.lapse_after_use(now, record.expires_at);
+        let reference = crypto::encode(bytes);
+        record.lapses_at = self.lapse_after_use(record.created_at, record.expires_at);
         self.store.create(Handle::new(&self.domain, reference.as_bytes()), record).await?;
         self.created.increment(1);
         Ok(reference)
@@ -83,6 +90,13 @@ impl Sessions {
 
     pub fn id(&self, reference: &[u8]) -> Id {
         Id::of(&self.domain, reference)
+    }
+
+    /// Has the session end within `grace`.
+    pub async fn shorten(&self, reference: &[u8], record: &Record, grace: Duration) -> store::Result<bool> {
+        let (mut shortened, end) = (record.revised(record.payload.clone()), clock::now() + millis(grace));
+        (shortened.expires_at, shortened.lapses_at) = (record.expires_at.min(end), record.lapses_at.min(end));
+        self.store.replace(Handle::new(&self.domain, reference), record, shortened).await
     }
 
     /// Finds a session without counting that as a use of it.

@@ -26,7 +26,7 @@ pub struct Signer {
     pub settings: config::Signing,
     pub ring: Ring,
     /// Verifies the access tokens.
-    pub issuer: jwt::Issuer,
+    pub issuer: Arc<jwt::Issuer>,
     store: Arc<Store>,
     forwarded: forwarded::Cache,
     token_size: usize,
@@ -65,13 +65,12 @@ impl Signer {
             max_age: None,
             cache_size: 10_000,
         };
-        let issuer = jwt::Issuer::new(OWN_ISSUER, rules, ring.key_set());
+        let issuer = Arc::new(jwt::Issuer::new(OWN_ISSUER, rules, ring.key_set()));
         Self {
             settings: settings.clone(),
             ring,
             issuer,
             store,
-
             forwarded: forwarded::Cache::new(),
             token_size,
         }

@@ -38,6 +38,11 @@ pub trait Backend: Send + Sync {
     /// Removes the blobs, tells the other replicas if it can, and gives those that were there.
     fn take(&self, ids: Vec<Id>) -> Reply<'_, Vec<(Id, Vec<u8>)>>;
 
+    /// Tells the other replicas to drop their copies of a blob, if the backend has a way to.
+    fn announce(&self, _id: Id) -> Reply<'_, ()> {
+        Box::pin(async { Ok(()) })
+    }
+
     /// Whether an index entry stays when its blob lapses or is taken, until it is dropped or expires.
     fn keeps_stale_entries(&self) -> bool {
         false

@@ -17,7 +17,7 @@ use std::time::Duration;
 
 use futures_util::future::try_join_all;
 
-pub use record::{Handle, Id, Kind, Owner, Position, Record};
+pub use record::{Details, Handle, Id, Kind, Owner, Position, Record};
 
 use crate::clock::{self, Millis};
 use crate::config::{self, Location};
@@ -105,6 +105,13 @@ impl Store {
         match &self.0 {
             Inner::Memory(memory) => memory.replace(handle.id, old.revision, new),
             Inner::Sealed(sealed) => sealed.replace(handle, old.revision, &new).await,
+        }
+    }
+
+    /// Tells other replicas to drop their cached copy of a record that has changed, if the backend can.
+    pub async fn announce_change(&self, id: Id) {
+        if let Inner::Sealed(sealed) = &self.0 {
+            sealed.announce_change(id).await;
         }
     }
 
@@ -243,7 +250,7 @@ impl Store {
 impl Kind {
     /// What users know as a session: the kinds that are listed and counted.
     pub fn is_login(self) -> bool {
-        matches!(self, Self::Session | Self::Family)
+        matches!(self, Self::Session | Self::ProviderSession | Self::Family)
     }
 }
 

@@ -1,8 +1,10 @@
 //! What the store holds, and the names by which it is found.
 
 use std::fmt;
+use std::sync::Arc;
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
 use crate::clock::Millis;
 use crate::crypto::{random, sha256, truncated};
@@ -24,6 +26,8 @@ pub enum Kind {
     Family = 2,
     Link = 3,
     KeyRing = 4,
+    /// A session that a login at a provider made. Its payload holds that provider's tokens.
+    ProviderSession = 5,
 }
 
 #[derive(Clone)]
@@ -39,8 +43,21 @@ pub struct Record {
     /// Random and new with each write, so that a swap can tell what it replaces.
     pub revision: u64,
     pub payload: Bytes,
+    pub details: Option<Arc<Details>>,
     /// The position in `store.secrets` of the secret that opened it.
     pub(super) sealed_by: usize,
+}
+
+/// More facts that can be read without the reference. A release ignores those that it does not know.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Details {
+    /// The names under which a provider's logout finds the session.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub provider_names: Vec<String>,
+    /// When the login happened by the provider's clock, in seconds.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub provider_time: Option<u64>,
 }
 
 /// Whose records to list or revoke.
@@ -48,6 +65,8 @@ pub struct Record {
 pub enum Owner<'a> {
     Subject(&'a str),
     Client(&'a str),
+    /// One of `Details::provider_names`.
+    Provider(&'a str),
 }
 
 /// The hashed name of one owner's index.
@@ -84,6 +103,11 @@ impl<'a> Handle<'a> {
         Self { id: Id::of(domain, reference), reference: Some(reference) }
     }
 
+    /// For a reference whose id has been worked out before.
+    pub fn known(id: Id, reference: &'a [u8]) -> Self {
+        Self { id, reference: Some(reference) }
+    }
+
     pub fn by_id(id: Id) -> Self {
         Self { id, reference: None }
     }
@@ -103,6 +127,7 @@ impl Record {
             lapses_at: expires_at,
             revision: u64::from_be_bytes(random()),
             payload: Bytes::copy_from_slice(payload),
+            details: None,
             sealed_by: 0,
         }
     }
@@ -130,6 +155,12 @@ impl Record {
         [self.subject.as_deref().map(Owner::Subject), self.client_id.as_deref().map(Owner::Client)]
             .into_iter()
             .flatten()
+            .chain(
+                self.details
+                    .iter()
+                    .flat_map(|details| &details.provider_names)
+                    .map(|name| Owner::Provider(name)),
+            )
     }
 
     /// The memory that it takes, with its share of tables and indexes.
@@ -145,6 +176,7 @@ impl<'a> Owner<'a> {
         match self {
             Self::Subject(subject) => [b"subject\0", subject.as_bytes()],
             Self::Client(client) => [b"client\0", client.as_bytes()],
+            Self::Provider(name) => [b"provider\0", name.as_bytes()],
         }
     }
 }

@@ -1,6 +1,8 @@
 //! Encrypts records into blobs ("seals" them), and decrypts ("opens") them again.
 //! `docs/stores.md` gives the format; a change to it needs a new version.
 
+use std::sync::Arc;
+
 use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use aws_lc_rs::{hkdf, hmac};
 use bytes::{Buf, BufMut, Bytes};
@@ -165,12 +167,15 @@ fn summarize(record: &Record) -> Vec<u8> {
         summary.put_u32(text.as_ref().map_or(ABSENT, |text| text.len() as u32));
         summary.put_slice(text.as_deref().unwrap_or_default().as_bytes());
     }
+    if let Some(details) = &record.details {
+        serde_json::to_writer(&mut summary, &**details).expect("details are plain JSON");
+    }
     summary
 }
 
 fn read_summary(mut summary: &[u8], revision: u64, payload: Bytes, sealed_by: usize) -> Option<Record> {
     let code = summary.try_get_u8().ok()?;
-    let kind = [Kind::Session, Kind::Family, Kind::Link, Kind::KeyRing]
+    let kind = [Kind::Session, Kind::Family, Kind::Link, Kind::KeyRing, Kind::ProviderSession]
         .into_iter()
         .find(|kind| *kind as u8 == code)?;
     let mut time = || summary.try_get_u64().ok();
@@ -179,10 +184,14 @@ fn read_summary(mut summary: &[u8], revision: u64, payload: Bytes, sealed_by: us
         ABSENT => Some(None),
         length => Some(Some(str::from_utf8(summary.split_off(..length as usize)?).ok()?.into())),
     };
+    let (subject, client_id) = (text()?, text()?);
+    let details =
+        if summary.is_empty() { None } else { Some(Arc::new(serde_json::from_slice(summary).ok()?)) };
     Some(Record {
         kind,
-        subject: text()?,
-        client_id: text()?,
+        subject,
+        client_id,
+        details,
         created_at,
         expires_at,
         lapses_at,

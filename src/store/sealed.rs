@@ -91,6 +91,12 @@ impl Sealed {
             .await
     }
 
+    pub async fn announce_change(&self, id: Id) {
+        if let Err(error) = self.call(Operation::Replace, self.backend.announce(id)).await {
+            tracing::warn!(%error, "other replicas notice a changed session only within store.cache_ttl");
+        }
+    }
+
     /// Gives each id that had a blob, with its record if that opens here.
     pub async fn remove(&self, ids: &[Id]) -> Result<Vec<(Id, Option<Arc<Record>>)>> {
         let forget = self.forget_after(ids);

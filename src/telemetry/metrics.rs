@@ -151,6 +151,11 @@ fn describe() {
         "reftoken_tls_certificate_expiry_timestamp_seconds",
         "When the certificate expires, in Unix time."
     );
+    describe_counter!("reftoken_logins_total", "Logins at an identity provider, by how they ended.");
+    describe_counter!(
+        "reftoken_provider_requests_total",
+        "Calls to an identity provider, other than for keys."
+    );
     describe_counter!("reftoken_config_reloads_total", "Configuration reloads.");
     describe_gauge!("reftoken_connections", "Open client connections.");
     describe_counter!(

@@ -112,6 +112,13 @@ impl Report {
         }
     }
 
+    /// Leaves the query out of the log. A login's has a code and a state in it.
+    pub fn skip_query(&mut self) {
+        if let Some(entry) = &mut self.entry {
+            entry.uri = entry.uri.path().parse().unwrap_or_default();
+        }
+    }
+
     pub fn skip_bodies(&mut self) {
         self.entry.iter_mut().for_each(|entry| entry.body_limit = 0);
     }

@@ -247,6 +247,7 @@ fn furnished() -> Setup {
     let (authority, long) = (Authority::new(), "s".repeat(64));
     let variables = [
         ("CONTROL_TOKEN", &*long),
+        ("CLIENT_SECRET", &long),
         ("JWT_SECRET", &long),
         ("REDIS_PASSWORD", &long),
         ("STORE_SECRET", SECRET),

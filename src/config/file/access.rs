@@ -5,6 +5,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use super::provider::{Client, Endpoints, Login};
 use super::values::{Switch, TimeSpan, one_or_many};
 use crate::crypto::{Algorithm, Secret};
 
@@ -113,12 +114,12 @@ pub enum SameSite {
 /// Keys come from one of `jwks_url`, `jwks_file`, `key_file` and `secret`, or else from OIDC discovery.
 #[derive(Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-#[schemars(extend("required" = ["audiences"]))]
+#[schemars(extend("anyOf" = [{"required": ["audiences"]}, {"required": ["login"]}]))]
 pub struct Issuer {
     /// The `iss` of its tokens, matched exactly. One entry with local keys may omit it.
     #[schemars(schema_with = "one_or_many::<String>")]
     pub issuer: Vec<String>,
-    /// A token must be meant for one of these. `any` opts out.
+    /// A token must be meant for one of these. `any` opts out. With `login` it may be left out, and then no bearer token of this issuer is accepted.
     #[schemars(schema_with = "one_or_many::<String>")]
     pub audiences: Vec<String>,
     /// The claim that holds the audience.
@@ -142,6 +143,11 @@ pub struct Issuer {
     pub jwks: Jwks,
     /// Lets this issuer's tokens be traded for the gateway's own (RFC 8693). Off when omitted.
     pub exchange: Option<Exchange>,
+    /// Where the discovery document is, if the gateway reaches the provider at another URL than `issuer`.
+    pub discovery_url: Option<String>,
+    pub endpoints: Endpoints,
+    pub client: Option<Client>,
+    pub login: Option<Login>,
 }
 
 impl Default for Issuer {
@@ -161,6 +167,10 @@ impl Default for Issuer {
             cache_size: 10_000,
             jwks: Jwks::default(),
             exchange: None,
+            discovery_url: None,
+            endpoints: Endpoints::default(),
+            client: None,
+            login: None,
         }
     }
 }
@@ -245,6 +255,9 @@ pub struct Route {
     pub require: Require,
     /// Where a browser navigation goes instead of a 401. `{target}` stands for the path and query that it asked for.
     pub redirect: Option<String>,
+    /// The issuer at which a navigation with no credential logs in. With a list, the user chooses.
+    #[schemars(schema_with = "one_or_many::<String>")]
+    pub login: Vec<String>,
     /// Lets CORS preflights pass with no identity.
     pub allow_preflight: bool,
     pub forward: Forward,
@@ -280,6 +293,11 @@ pub struct Require {
     /// Each claim must equal, or as an array contain, one of its values.
     #[schemars(with = "IndexMap<String, Value>")]
     pub claims: IndexMap<String, Vec<Value>>,
+    /// The `acr` claim must be one of these. On a route with `login`, a browser is sent to get one.
+    #[schemars(schema_with = "one_or_many::<String>")]
+    pub acr: Vec<String>,
+    /// The user must have authenticated this recently, by the `auth_time` claim.
+    pub auth_age: Option<TimeSpan>,
 }
 
 #[derive(Deserialize, JsonSchema)]

@@ -3,6 +3,7 @@
 //! Every key is optional to serde, so that one run can report all that are missing.
 
 mod access;
+mod provider;
 mod values;
 
 use std::time::Duration;
@@ -12,7 +13,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub use access::*;
-pub use values::{LONGEST, Size, Switch, TimeSpan, parse_duration};
+pub use provider::*;
+pub use values::{LONGEST, OrAny, Size, Switch, TimeSpan, parse_duration};
 
 use crate::crypto::Secret;
 
@@ -25,6 +27,9 @@ pub struct File {
     pub listen: Option<String>,
     /// The app: http://HOST:PORT, https://HOST:PORT, h2c://HOST:PORT or unix://PATH.
     pub upstream: Option<String>,
+    /// Where browsers reach the gateway, like https://shop.example. Login needs it. May be a list.
+    #[schemars(schema_with = "values::one_or_many::<String>")]
+    pub public_url: Vec<String>,
     /// A PEM file of the CAs for https:// upstreams, in place of the system's.
     pub upstream_ca: Option<String>,
     /// Omitted: plain HTTP/1.1 and h2c.

@@ -26,6 +26,10 @@ pub struct Size(pub usize);
 #[derive(Clone, Debug)]
 pub struct Switch<T>(pub Option<T>);
 
+/// A section that the word `any` opts out of.
+#[derive(Clone, Debug)]
+pub struct OrAny<T>(pub Option<T>);
+
 /// Whole seconds, or a duration such as `90s`, `15m`, `1h30m` or `500ms`.
 pub fn parse_duration(text: &str) -> Option<Duration> {
     let text = text.trim();
@@ -134,25 +138,7 @@ impl<T: Default> Default for Switch<T> {
 
 impl<'de, T: Deserialize<'de>> Deserialize<'de> for Switch<T> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        struct Position<T>(PhantomData<T>);
-
-        impl<'de, T: Deserialize<'de>> Visitor<'de> for Position<T> {
-            type Value = Option<T>;
-
-            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                f.write_str("a mapping, true or false")
-            }
-
-            fn visit_none<E>(self) -> Result<Self::Value, E> {
-                Ok(None)
-            }
-
-            fn visit_some<D: Deserializer<'de>>(self, deserializer: D) -> Result<Self::Value, D::Error> {
-                T::deserialize(deserializer).map(Some)
-            }
-        }
-
-        deserializer.deserialize_newtype_struct("Switch", Position(PhantomData)).map(Self)
+        deserializer.deserialize_newtype_struct("Switch", Section(PhantomData)).map(Self)
     }
 }
 
@@ -163,6 +149,41 @@ impl<T: JsonSchema> JsonSchema for Switch<T> {
 
     fn json_schema(generator: &mut SchemaGenerator) -> Schema {
         json_schema!({ "anyOf": [{ "type": "boolean" }, generator.subschema_for::<T>()] })
+    }
+}
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for OrAny<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_newtype_struct("OrAny", Section(PhantomData)).map(Self)
+    }
+}
+
+impl<T: JsonSchema> JsonSchema for OrAny<T> {
+    fn schema_name() -> Cow<'static, str> {
+        format!("{}OrAny", T::schema_name()).into()
+    }
+
+    fn json_schema(generator: &mut SchemaGenerator) -> Schema {
+        json_schema!({ "anyOf": [{ "const": "any" }, generator.subschema_for::<T>()] })
+    }
+}
+
+/// Reads a section that a single word can stand in for.
+struct Section<T>(PhantomData<T>);
+
+impl<'de, T: Deserialize<'de>> Visitor<'de> for Section<T> {
+    type Value = Option<T>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a mapping")
+    }
+
+    fn visit_none<E>(self) -> Result<Self::Value, E> {
+        Ok(None)
+    }
+
+    fn visit_some<D: Deserializer<'de>>(self, deserializer: D) -> Result<Self::Value, D::Error> {
+        T::deserialize(deserializer).map(Some)
     }
 }
 

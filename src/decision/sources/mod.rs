@@ -4,12 +4,14 @@
 //! Every match here is exhaustive, so the compiler lists what a new kind lacks.
 
 mod jwt;
+mod provider_session;
 mod session;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use http::HeaderMap;
+use tokio_util::task::TaskTracker;
 
 pub use jwt::{JwtIdentity, JwtSource};
 pub use session::{SessionIdentity, SessionSource};
@@ -19,7 +21,8 @@ use super::places::Places;
 use crate::clock::Millis;
 use crate::config::Config;
 use crate::jwt::Claims;
-use crate::provider::KeySets;
+use crate::login::{Login, Refresher};
+use crate::provider::{KeySets, Provider};
 use crate::rejection::Rejection;
 use crate::signing::{Bearer, Signer};
 use crate::store::Store;
@@ -28,7 +31,18 @@ use crate::trace::Trace;
 /// All the sources of one configuration.
 pub struct Sources {
     all: Vec<Source>,
+    pub logins: Vec<Arc<Login>>,
+    /// Everything that has keys, including the issuers that only log browsers in.
+    pub verifiers: Vec<Arc<crate::jwt::Issuer>>,
     key_sets: KeySets,
+}
+
+/// What the sources of one configuration are built from.
+#[derive(Clone, Copy)]
+pub struct Services<'a> {
+    pub store: &'a Arc<Store>,
+    pub signer: Option<&'a Arc<Signer>>,
+    pub background: &'a TaskTracker,
 }
 
 /// A session rule or an issuer: something that can vouch for a caller.
@@ -65,22 +79,38 @@ impl Sources {
     /// Each source adds to `places` where it looks. Key sets carry over from `earlier`.
     pub(super) fn new(
         config: &Config,
-        store: &Arc<Store>,
-        signer: Option<&Arc<Signer>>,
+        services: Services<'_>,
         places: &mut Places,
         earlier: Option<&Self>,
     ) -> Self {
-        let (mut all, mut key_sets) = (Vec::new(), KeySets::default());
-        for rule in &config.sessions {
-            all.push(Source::Session(Arc::new(SessionSource::new(rule, store, places))));
-        }
+        let Services { store, signer, background } = services;
+        let (mut all, mut logins, mut verifiers, mut key_sets) =
+            (Vec::new(), Vec::new(), Vec::new(), KeySets::default());
         for issuer in &config.issuers {
-            let verifier = Arc::new(key_sets.verifier(issuer, earlier.map(|earlier| &earlier.key_sets)));
-            all.push(Source::Jwt(Arc::new(JwtSource::of_issuer(issuer, verifier, config, places))));
+            let verifier = key_sets.verifier(issuer, earlier.map(|earlier| &earlier.key_sets)).map(Arc::new);
+            let provider =
+                issuer.provider.as_ref().map(|settings| Arc::new(Provider::new(&issuer.name, settings)));
+            logins.extend(Login::new(issuer, provider.as_ref(), verifier.as_ref(), config).map(Arc::new));
+            if let Some(verifier) = verifier.clone().filter(|_| issuer.accepts_tokens) {
+                all.push(Source::Jwt(Arc::new(JwtSource::of_issuer(issuer, verifier, config, places))));
+            }
+            verifiers.extend(verifier);
         }
-        all.extend(signer.map(|signer| Source::Jwt(Arc::new(JwtSource::of_signer(signer, config, places)))));
+        if let Some(signer) = signer {
+            all.push(Source::Jwt(Arc::new(JwtSource::of_signer(signer, config, places))));
+            verifiers.push(signer.issuer.clone());
+        }
+        let refresher = Refresher::new(store.clone(), background.clone());
+        for rule in &config.sessions {
+            all.push(Source::Session(Arc::new(SessionSource::new(rule, store, &logins, &refresher, places))));
+        }
         places.checks_tokens = !config.issuers.is_empty() || signer.is_some();
-        Self { all, key_sets }
+        places.has_logins = !logins.is_empty();
+        Self { all, logins, verifiers, key_sets }
+    }
+
+    pub fn login(&self, name: &str) -> Option<&Arc<Login>> {
+        self.logins.iter().find(|login| login.name == name)
     }
 
     pub fn sessions(&self) -> impl Iterator<Item = &Arc<SessionSource>> + Clone {
@@ -192,7 +222,7 @@ impl Identity<'_> {
     /// Whom the gateway's own JWT is made for, on a route with `forward: signed`.
     pub(super) fn bearer<'a>(&'a self, claims: &'a Claims) -> Bearer<'a> {
         let (id, subject) = match self {
-            Self::Session(identity) => (identity.session.id, identity.session.record.subject.as_deref()),
+            Self::Session(identity) => (identity.claims_id(), identity.session.record.subject.as_deref()),
             Self::Jwt(identity) => (identity.verified.id(), None),
         };
         Bearer { id, source: self.source_name(), subject, claims }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use http::HeaderMap;
 
 use super::Lookup;
+use super::provider_session::ProviderSession;
 use crate::cache::{Cache, Cached, weight_of_token};
 use crate::clock::{self, timestamp};
 use crate::config::{SessionRule, TokenSource};
@@ -13,9 +14,10 @@ use crate::decision::credentials::{Credential, Credentials, PlaceId};
 use crate::decision::places::{Holds, Places};
 use crate::decision::token_header::token_value;
 use crate::jwt::Claims;
+use crate::login::{Grant, Login, Refresher};
 use crate::rejection::{Reason, Rejection};
 use crate::session::{Session, Sessions};
-use crate::store::{CACHED, Id, Store};
+use crate::store::{CACHED, Id, Kind, Store};
 use crate::trace::Trace;
 
 pub struct SessionSource {
@@ -23,6 +25,9 @@ pub struct SessionSource {
     /// The rule's header, and then its cookie.
     places: Vec<PlaceId>,
     parsed: Cache<Parsed>,
+    /// The logins that end in a session of this rule.
+    pub logins: Vec<Arc<Login>>,
+    refresher: Arc<Refresher>,
 }
 
 pub struct SessionIdentity<'a> {
@@ -32,14 +37,22 @@ pub struct SessionIdentity<'a> {
     parsed: Option<Arc<Parsed>>,
 }
 
-/// The claims in a session's real token. That token never changes, so the session's id is key enough.
+/// What was read from one revision of a session's record.
 struct Parsed {
     id: Id,
+    revision: u64,
     claims: Claims,
+    provider: Option<ProviderSession>,
 }
 
 impl SessionSource {
-    pub(super) fn new(rule: &SessionRule, store: &Arc<Store>, places: &mut Places) -> Self {
+    pub(super) fn new(
+        rule: &SessionRule,
+        store: &Arc<Store>,
+        logins: &[Arc<Login>],
+        refresher: &Arc<Refresher>,
+        places: &mut Places,
+    ) -> Self {
         let header = rule.header.as_ref().map(|header| TokenSource::Header(header.place.clone()));
         let cookie = rule.cookie.as_ref().map(|cookie| TokenSource::Cookie(cookie.place.name().to_owned()));
         let holds = Holds::References { length: rule.reference_length() };
@@ -47,6 +60,8 @@ impl SessionSource {
             sessions: Sessions::new(rule.clone(), store.clone()),
             places: header.into_iter().chain(cookie).map(|place| places.add(place, holds.clone())).collect(),
             parsed: Cache::new(10_000, Duration::from_secs(3600)),
+            logins: logins.iter().filter(|login| login.settings.session == rule.name).cloned().collect(),
+            refresher: refresher.clone(),
         }
     }
 
@@ -86,30 +101,100 @@ impl SessionSource {
                 break;
             }
         }
-        let name = &self.rule().name;
-        let Some((session, credential)) = live else {
-            self.sessions.unknown.increment(1);
-            let detail = format!("the store has no live session of the rule `{name}` for this reference");
-            return Err(trace.refuse("session", Reason::SessionUnknown, detail));
-        };
+        let Some((session, credential)) = live else { return Err(self.unknown(trace)) };
+        let mut identity =
+            SessionIdentity { source: self, session, credential: credential.clone(), parsed: None };
+        if lookup.needs_claims || identity.session.record.kind == Kind::ProviderSession {
+            identity.parsed = Some(self.parse(&identity.session)?.ok_or_else(|| self.unknown(trace))?);
+        }
+        if identity
+            .provider()
+            .is_some_and(|provider| provider.is_due(lookup.now) || provider.expires_at <= lookup.now)
+        {
+            // Boxed so that other requests do not carry this state.
+            Box::pin(self.renew(&mut identity, trace)).await?;
+        }
         trace.note("session", true, || {
-            format!("{} of the rule `{name}`, live until {}", session.id, timestamp(session.record.lapses_at))
+            let (Session { id, record }, name) = (&identity.session, &self.rule().name);
+            let login =
+                identity.provider().map(|provider| format!(", from a login at `{}`", provider.login.name));
+            format!(
+                "{id} of the rule `{name}`, live until {}{}",
+                timestamp(record.lapses_at),
+                login.unwrap_or_default()
+            )
         });
-        let parsed = lookup.needs_claims.then(|| self.parse(&session));
-        Ok(SessionIdentity { source: self, session, credential: credential.clone(), parsed })
+        Ok(identity)
     }
 
     pub(super) async fn still_holds(&self, reference: &[u8], max_age: Duration) -> Result<bool, Rejection> {
-        Ok(self.sessions.find(reference, max_age, clock::now()).await?.is_some())
+        match self.sessions.find(reference, max_age, clock::now()).await? {
+            Some(session) if session.record.kind == Kind::ProviderSession => {
+                Ok(self.parse(&session)?.is_some())
+            }
+            found => Ok(found.is_some()),
+        }
     }
 
-    fn parse(&self, session: &Session) -> Arc<Parsed> {
-        self.parsed.get(&session.id).unwrap_or_else(|| {
-            let parsed =
-                Arc::new(Parsed { id: session.id, claims: Claims::of_real_token(&session.record.payload) });
-            self.parsed.insert(parsed.clone());
-            parsed
-        })
+    /// Refreshes the provider's tokens if that is due. While that fails, the old token serves until it expires.
+    async fn renew(&self, identity: &mut SessionIdentity<'_>, trace: &mut Trace) -> Result<(), Rejection> {
+        let (id, mut failure) = (identity.session.id, None);
+        if let Some(provider) = identity.provider().filter(|provider| provider.is_due(clock::now())) {
+            if trace.is_on() {
+                trace.note("refresh", true, || {
+                    "is due; a real request would refresh the provider's tokens first".into()
+                });
+                return Ok(());
+            }
+            match self
+                .refresher
+                .refresh(&provider.login, id, identity.credential.token(), provider.expires_at)
+                .await
+            {
+                Ok(record) => {
+                    identity.session.record = record.ok_or_else(|| self.unknown(trace))?;
+                    identity.parsed =
+                        Some(self.parse(&identity.session)?.ok_or_else(|| self.unknown(trace))?);
+                }
+                Err(outage) => failure = Some(outage),
+            }
+        }
+        match identity.provider().filter(|provider| provider.expires_at <= clock::now()) {
+            None => Ok(()),
+            Some(provider) if !provider.can_be_refreshed() => Err(self.unknown(trace)),
+            Some(_) => Err(failure.unwrap_or_else(|| {
+                trace.refuse(
+                    "refresh",
+                    Reason::ProviderUnavailable,
+                    "the provider's token has expired, and the last refresh failed",
+                )
+            })),
+        }
+    }
+
+    /// Gives `None` for a session that this configuration no longer admits.
+    fn parse(&self, session: &Session) -> Result<Option<Arc<Parsed>>, Rejection> {
+        let (id, record) = (session.id, &session.record);
+        if let Some(parsed) = self.parsed.get(&id).filter(|parsed| parsed.revision == record.revision) {
+            return Ok(Some(parsed));
+        }
+        let (provider, claims) = match Grant::of(record)? {
+            None => (None, Claims::of_real_token(&record.payload)),
+            Some(grant) => match ProviderSession::read(session, &grant, &self.logins) {
+                Some((provider, claims)) => (Some(provider), claims),
+                None => return Ok(None),
+            },
+        };
+        let parsed = Arc::new(Parsed { id, revision: record.revision, claims, provider });
+        self.parsed.insert(parsed.clone());
+        Ok(Some(parsed))
+    }
+
+    fn unknown(&self, trace: &mut Trace) -> Rejection {
+        self.sessions.unknown.increment(1);
+        let detail =
+            format!("the store has no live session of the rule `{}` for this reference", self.rule().name);
+        trace.refuse("session", Reason::SessionUnknown, detail)
     }
 }
 
@@ -119,11 +204,20 @@ impl SessionIdentity<'_> {
     }
 
     pub(super) fn real_token(&self) -> &bytes::Bytes {
-        &self.session.record.payload
+        self.provider().map_or(&self.session.record.payload, |provider| &provider.real_token)
+    }
+
+    /// Stands for the session with the claims that it has now.
+    pub(super) fn claims_id(&self) -> Id {
+        self.provider().map_or(self.session.id, |provider| provider.claims_id)
+    }
+
+    fn provider(&self) -> Option<&ProviderSession> {
+        self.parsed.as_ref()?.provider.as_ref()
     }
 
     /// An app may use the user's id as the real token too, and then it must not be logged.
-    pub(super) fn loggable_subject(&self) -> Option<String> {
+    pub fn loggable_subject(&self) -> Option<String> {
         let subject = self.session.record.subject.as_deref();
         subject.filter(|subject| subject.as_bytes() != self.real_token()).map(str::to_owned)
     }
@@ -143,6 +237,9 @@ impl Cached for Parsed {
     }
 
     fn weight(&self) -> usize {
-        weight_of_token(self.claims.object.size())
+        weight_of_token(
+            self.claims.object.size()
+                + self.provider.as_ref().map_or(0, |provider| provider.real_token.len()),
+        )
     }
 }

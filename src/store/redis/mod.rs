@@ -57,6 +57,9 @@ if type(record) == 'table' then
 end
 return {record, type(redis.pcall('PUBLISH', ARGV[1], ARGV[2])) == 'number' and 1 or 0}";
 
+/// This is a script so that a Cluster runs it on the record's own shard, which is known to be up.
+const ANNOUNCE: &str = "return redis.call('PUBLISH', ARGV[1], ARGV[2])";
+
 const UNINDEX: &str = "return redis.call('ZREM', KEYS[1], ARGV[1]) + redis.call('ZREM', KEYS[2], ARGV[1])";
 
 /// Index entries outlast their records by this much, so that a replica whose clock is ahead
@@ -105,8 +108,9 @@ impl Redis {
         command
     }
 
-    fn removal(&self, id: Id) -> Cmd {
-        let mut command = self.on_record(script(TAKE, 1), id);
+    /// A script on one record, with the channel and the message that announce it.
+    fn announcing(&self, source: &str, id: Id) -> Cmd {
+        let mut command = self.on_record(script(source, 1), id);
         command.arg(channel(&self.prefix)).arg(&id.0[..]);
         command
     }
@@ -151,7 +155,7 @@ impl Backend for Redis {
 
     fn take(&self, ids: Vec<Id>) -> Reply<'_, Vec<(Id, Vec<u8>)>> {
         Box::pin(async move {
-            let removals: Vec<_> = ids.iter().map(|id| self.removal(*id)).collect();
+            let removals: Vec<_> = ids.iter().map(|id| self.announcing(TAKE, *id)).collect();
             let answers: Vec<(Option<Vec<u8>>, bool)> = self.connections.write(&removals).await?;
             if answers.iter().any(|(_, was_announced)| !was_announced) {
                 tracing::warn!(
@@ -160,6 +164,11 @@ impl Backend for Redis {
             }
             Ok(ids.into_iter().zip(answers).filter_map(|(id, (blob, _))| Some((id, blob?))).collect())
         })
+    }
+
+    fn announce(&self, id: Id) -> Reply<'_, ()> {
+        let command = self.announcing(ANNOUNCE, id);
+        Box::pin(async move { self.connections.write::<()>(&[command]).await.map(drop) })
     }
 
     fn keeps_stale_entries(&self) -> bool {
@@ -197,7 +206,7 @@ impl Backend for Redis {
             ("EVAL", self.on_record(script("return 1", 1), id)),
             on_record("GETRANGE", &["0", "0"]),
             on_record("SET", &["", "XX"]),
-            ("GETDEL or DEL", self.removal(id)),
+            ("GETDEL or DEL", self.announcing(TAKE, id)),
             on_index("ZADD", &["XX", "0", ""]),
             on_index("ZREM", &[""]),
             on_index("ZRANGEBYSCORE", &["0", "0"]),

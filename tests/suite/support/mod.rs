@@ -1,10 +1,12 @@
 //! What the tests are built from.
 
 mod app;
+mod browser;
 mod certificates;
 mod client;
 pub mod frames;
 mod gateway;
+mod openid;
 mod provider;
 mod redis;
 mod relay;
@@ -13,9 +15,11 @@ mod scripted;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 pub use app::App;
+pub use browser::{Browser, SHOP, parameter};
 pub use certificates::Authority;
 pub use client::{Call, Raw, Reply};
 pub use gateway::{CONTROL_TOKEN, Gateway, Setup};
+pub use openid::{CLIENT_SECRET, OpenId};
 pub use provider::{ISSUER, Key, Provider, base64url, claims, payload_of};
 pub use redis::{Cluster, Redis, Sentinels};
 pub use relay::{Flow, Relay};

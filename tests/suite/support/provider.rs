@@ -28,7 +28,7 @@ pub struct Key {
     pub algorithm: &'static str,
     pub jwk: Value,
     #[expect(clippy::type_complexity)]
-    signer: Box<dyn Fn(&[u8]) -> Vec<u8>>,
+    signer: Box<dyn Fn(&[u8]) -> Vec<u8> + Send + Sync>,
 }
 
 impl Key {
@@ -100,7 +100,7 @@ impl Key {
         json!({ "keys": [self.jwk] }).to_string()
     }
 
-    fn with(jwk: Value, signer: impl Fn(&[u8]) -> Vec<u8> + 'static) -> Self {
+    fn with(jwk: Value, signer: impl Fn(&[u8]) -> Vec<u8> + Send + Sync + 'static) -> Self {
         Self { algorithm: "", jwk, signer: Box::new(signer) }
     }
 }

@@ -77,7 +77,12 @@
 {{- end }}
 {{- range $name, $issuer := $config.issuers }}
   {{- $_ := set $secrets (printf "issuers.%s.secret" $name) ($issuer | default dict).secret }}
+  {{- $_ = set $secrets (printf "issuers.%s.client.secret" $name) (($issuer | default dict).client | default dict).secret }}
   {{- $_ = set $urls (printf "issuers.%s.jwks_url" $name) ($issuer | default dict).jwks_url }}
+  {{- $_ = set $urls (printf "issuers.%s.discovery_url" $name) ($issuer | default dict).discovery_url }}
+  {{- range $endpoint, $url := ($issuer | default dict).endpoints }}
+    {{- $_ := set $urls (printf "issuers.%s.endpoints.%s" $name $endpoint) $url }}
+  {{- end }}
 {{- end }}
 {{- range $key, $url := $urls }}
   {{- /* The colon of ${file:PATH} does not start a password. */}}
