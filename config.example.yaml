@@ -78,6 +78,12 @@ sessions:
 #   idp:
 #     issuer: https://idp.example
 #     audiences: [orders]
+#     # These two keys also log browsers in there, on routes that say `login: idp`.
+#     client: {id: shop, secret: "${CLIENT_SECRET}"}
+#     login: {allow: {email_domains: [shop.example]}}
+
+# Where browsers reach the gateway. `login` needs it.
+# public_url: https://shop.example
 
 # Claims that the app gets as headers.
 # claim_headers:

@@ -55,6 +55,15 @@ groups:
           summary: "{{ $labels.job }}: issuer {{ $labels.issuer }} has no usable keys"
           description: Its tokens get 503, and new pods do not become ready. The gateway's log says why.
 
+      - alert: ReftokenProviderUnavailable
+        expr: sum by (namespace, job) (rate(reftoken_rejections_total{job=~".+", reason="provider_unavailable"}[3m])) > 0
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.job }}: an identity provider is failing"
+          description: Logins, refreshes or introspections get 503. The gateway's log has the provider's answer.
+
       - alert: ReftokenCertificateExpiring
         expr: |
           min by (namespace, job) (reftoken_tls_certificate_expiry_timestamp_seconds{job=~".+"})

@@ -28,6 +28,17 @@ tests:
         exp_samples:
           - {labels: '{alertname="ReftokenStoreFull", job="full"}', value: 1}
 
+  - name: a provider that keeps failing fires
+    interval: 1m
+    input_series:
+      - {series: 'reftoken_rejections_total{job="down", reason="provider_unavailable"}', values: 1+1x15}
+      - {series: 'reftoken_rejections_total{job="blip", reason="provider_unavailable"}', values: 0x3 1x12}
+    promql_expr_test:
+      - expr: *fired
+        eval_time: 15m
+        exp_samples:
+          - {labels: '{alertname="ReftokenProviderUnavailable", job="down"}', value: 1}
+
   - name: a Redis that evicts fires
     interval: 1m
     input_series:

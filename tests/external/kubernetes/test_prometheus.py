@@ -55,10 +55,17 @@ class Site:
             {"STORE_SECRET": random_secret(), "HS": random_secret()},
         )
         remote = {"issuer": "https://idp.example", "jwks_url": start_provider(stack, folder)}
+        # This provider has no discovery document, so each login makes a call that fails.
+        login = {
+            "discovery_url": f"{remote['jwks_url']}/missing",
+            "client": {"id": "shop", "secret": "${HS}"},
+            "login": {"allow": "any"},
+        }
         config = {
             "store": SQLITE,
+            "public_url": "https://shop.example",
             "issuers": {
-                "idp": remote | {"audiences": "any"},
+                "idp": remote | login | {"audiences": "any"},
                 "local": {"issuer": "local", "audiences": "any", "secret": "${HS}"},
             },
             "signing": {"issuer": "https://shop.example", "audience": "shop"},
@@ -106,9 +113,16 @@ class Site:
     def traffic(self):
         client = self.pod.log_in("alice", self.context)
         bearer = {"Authorization": f"Bearer {self.jwt}"}
-        requests = [("/", client), ("/", client), ("/", bearer), ("/", {}), ("/broken", {})]
+        requests = [
+            ("/", client),
+            ("/", client),
+            ("/", bearer),
+            ("/", {}),
+            ("/broken", {}),
+            ("/.reftoken/login", {}),
+        ]
         statuses = [self.pod.request(path, headers, self.context)[0] for path, headers in requests]
-        assert statuses == [200, 200, 200, 401, 502]
+        assert statuses == [200, 200, 200, 401, 502, 503]
         return True
 
     def api(self, path, **parameters):
@@ -169,12 +183,17 @@ def test_the_dashboard_shows_every_metric_and_the_rules_name_only_real_ones(site
     assert set(re.findall(r"reftoken_\w+", RULES.read_text())) <= served
 
 
-def test_the_rules_notice_the_5xx_and_the_short_certificate_and_nothing_else(site):
+def test_the_rules_notice_the_5xx_the_provider_and_the_short_certificate_and_nothing_else(site):
     def active():
         site.traffic()
         return {alert["labels"]["alertname"] for alert in site.api("alerts")["alerts"]}
 
-    eventually(lambda: active() == {"ReftokenServerErrors", "ReftokenCertificateExpiring"}, "the two alerts")
+    eventually(
+        lambda: (
+            active() == {"ReftokenServerErrors", "ReftokenProviderUnavailable", "ReftokenCertificateExpiring"}
+        ),
+        "the three alerts",
+    )
     assert {rule["health"] for rule in site.api("rules")["groups"][0]["rules"]} == {"ok"}
 
 
