@@ -83,7 +83,8 @@ sessions:
 #     login: {allow: {email_domains: [shop.example]}}
 
 # Where browsers reach the gateway. `login` needs it.
-# public_url: https://shop.example
+# public_url:
+#   - https://shop.example
 
 # Claims that the app gets as headers.
 # claim_headers:
@@ -98,6 +99,9 @@ sessions:
 #   - path: /admin
 #     require: {claims: {role: [admin]}}
 #     redirect: /login?next={target}
+#   - path: /
+#     login: idp
+#     rate_limit: {requests: 1000, per: 1m, by: subject}
 
 # The gateway's own access and refresh tokens, under keys that it makes and rotates.
 # signing:

@@ -20,6 +20,7 @@ pub mod login;
 pub mod names;
 pub mod provider;
 pub mod proxy;
+pub mod rate_limit;
 pub mod rejection;
 pub mod routing;
 pub mod server;

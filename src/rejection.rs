@@ -10,6 +10,8 @@ use serde_json::{Value, json};
 pub struct Rejection {
     pub reason: Reason,
     pub detail: String,
+    /// For `RateLimited`: the seconds until a request can pass again.
+    pub retry_after: Option<u32>,
 }
 
 /// What a refusal tells its client about how to get in.
@@ -41,6 +43,8 @@ pub enum Reason {
     IssuerUnknown,
     AudienceMismatch,
     InsufficientUserAuthentication,
+    TokenInactive,
+    RateLimited,
     LoginFailed,
     LoginNotAllowed,
     ProviderUnavailable,
@@ -66,7 +70,7 @@ impl Reason {
         const MAX_DETAIL: usize = 1024;
         let mut detail = detail.into();
         detail.truncate(detail.floor_char_boundary(MAX_DETAIL));
-        Rejection { reason: self, detail }
+        Rejection { reason: self, detail, retry_after: None }
     }
 
     pub fn status(self) -> StatusCode {
@@ -98,7 +102,7 @@ impl Reason {
         let mut challenge = match self {
             Self::TokenMissing => String::new(),
             Self::AmbiguousCredentials => r#", error="invalid_request""#.to_owned(),
-            Self::InsufficientScope | Self::ClaimMismatch => r#", error="insufficient_scope""#.to_owned(),
+            Self::InsufficientScope => r#", error="insufficient_scope""#.to_owned(),
             Self::InsufficientUserAuthentication => format!(r#", error="{code}""#),
             _ if self.is_unauthenticated() => {
                 format!(r#", error="invalid_token", error_description="{code}""#)
@@ -120,6 +124,7 @@ impl Reason {
             403 => 7,
             405 => 12,
             408 | 504 => 4,
+            429 => 8,
             502 | 503 => 14,
             _ => 13,
         };
@@ -151,6 +156,8 @@ impl Reason {
             Self::IssuerUnknown => (S::UNAUTHORIZED, "issuer_unknown", "The token's issuer is not accepted here."),
             Self::AudienceMismatch => (S::UNAUTHORIZED, "audience_mismatch", "The token is meant for another audience."),
             Self::InsufficientUserAuthentication => (S::UNAUTHORIZED, "insufficient_user_authentication", "A stronger or more recent login is needed."),
+            Self::TokenInactive => (S::UNAUTHORIZED, "token_inactive", "The token's issuer says that it is not an active access token."),
+            Self::RateLimited => (S::TOO_MANY_REQUESTS, "rate_limited", "There have been too many requests."),
             Self::LoginFailed => (S::BAD_REQUEST, "login_failed", "The login could not be completed."),
             Self::LoginNotAllowed => (S::FORBIDDEN, "login_not_allowed", "This login is not allowed here."),
             Self::ProviderUnavailable => (S::SERVICE_UNAVAILABLE, "provider_unavailable", "The identity provider cannot be reached."),

@@ -52,3 +52,15 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, String> {
     let text: Result<String, _> = char::decode_utf16(pairs.iter().copied().map(unit)).collect();
     text.ok().filter(|_| rest.is_empty()).ok_or_else(|| "is damaged UTF-16; save it as UTF-8".into())
 }
+
+/// A JSON object in printable ASCII, so that every app reads it from a header in the same way.
+pub fn ascii_json(object: &serde_json::Map<String, serde_json::Value>) -> String {
+    let mut text = String::new();
+    for character in serde_json::to_string(object).expect("an object is plain JSON").chars() {
+        match character {
+            ' '..='~' => text.push(character),
+            _ => text.extend(character.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}"))),
+        }
+    }
+    text
+}

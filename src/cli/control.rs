@@ -16,7 +16,7 @@ const TOKEN_VARIABLE: &str = "REFTOKEN_CONTROL_TOKEN";
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// List or revoke sessions and refresh families
+    /// Create, list or revoke sessions, API keys and refresh families
     Sessions {
         #[command(subcommand)]
         action: Sessions,
@@ -41,10 +41,31 @@ pub enum Command {
 
 #[derive(clap::Subcommand)]
 pub enum Sessions {
-    /// List those of a subject or a client, newest first
-    #[command(group = clap::ArgGroup::new("whose").args(["subject", "client_id"]).required(true))]
-    List {
+    /// Make a session or an API key, and print its reference, which is never shown again
+    Create {
+        /// What the app gets for it: text or a JSON object, or - to read that from standard input
+        #[arg(long, value_name = "TOKEN")]
+        real_token: String,
+        /// The session rule [default: the only one]
         #[arg(long)]
+        rule: Option<String>,
+        /// Whose it is [default: the real token's `sub`]
+        #[arg(long)]
+        subject: Option<String>,
+        /// What to call it in listings
+        #[arg(long)]
+        name: Option<String>,
+        /// Its lifetime, like 90d [default: the rule's]
+        #[arg(long)]
+        ttl: Option<String>,
+    },
+    /// List those of a subject or a client, or the API keys of a rule, newest first
+    #[command(group = clap::ArgGroup::new("whose").args(["subject", "client_id", "rule"]).required(true).multiple(true))]
+    List {
+        /// Only those of this session rule
+        #[arg(long)]
+        rule: Option<String>,
+        #[arg(long, conflicts_with = "client_id")]
         subject: Option<String>,
         #[arg(long)]
         client_id: Option<String>,
@@ -126,6 +147,21 @@ pub fn run(command: Command) -> Result<(), Failure> {
 
 async fn sessions(client: &Client, action: Sessions) -> Result<(Value, String), Failure> {
     match action {
+        Sessions::Create { real_token, rule, subject, name, ttl } => {
+            let real_token = if real_token == "-" {
+                std::io::read_to_string(std::io::stdin())?.trim().to_owned()
+            } else {
+                real_token
+            };
+            // An object that is spread over several lines must still fit a header.
+            let object = serde_json::from_str(&real_token)
+                .ok()
+                .filter(|value: &Value| value.is_object() && real_token.contains('\n'));
+            let fields = json!({ "real_token": object.unwrap_or(real_token.into()), "rule": rule, "subject": subject, "name": name, "ttl": ttl });
+            let answer = client.call(Method::POST, "sessions", Some(fields)).await?;
+            let text = cell(&answer["reference"]);
+            Ok((answer, text))
+        }
         Sessions::Revoke { subject, client_id, id } => {
             let answer = client
                 .call(
@@ -137,12 +173,13 @@ async fn sessions(client: &Client, action: Sessions) -> Result<(Value, String), 
             let text = format!("revoked {}", answer["revoked"]);
             Ok((answer, text))
         }
-        Sessions::List { subject, client_id, since, before } => {
+        Sessions::List { rule, subject, client_id, since, before } => {
             let (mut all, mut cursor) = (Vec::new(), None);
             loop {
                 let filters = [
                     ("subject", &subject),
                     ("client_id", &client_id),
+                    ("rule", &rule),
                     ("since", &since),
                     ("before", &before),
                     ("cursor", &cursor),
@@ -153,8 +190,20 @@ async fn sessions(client: &Client, action: Sessions) -> Result<(Value, String), 
                 all.extend(page["sessions"].as_array().into_iter().flatten().cloned());
                 cursor = page["next"].as_str().map(str::to_owned);
                 if cursor.is_none() {
-                    let text =
-                        table(&all, &["id", "kind", "subject", "client_id", "created_at", "expires_at"]);
+                    let text = table(
+                        &all,
+                        &[
+                            "id",
+                            "kind",
+                            "subject",
+                            "client_id",
+                            "created_at",
+                            "expires_at",
+                            "rule",
+                            "name",
+                            "last_used_at",
+                        ],
+                    );
                     return Ok((json!({ "sessions": all }), text));
                 }
             }

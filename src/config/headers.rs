@@ -12,6 +12,8 @@ use crate::names;
 pub enum Purpose {
     RealToken,
     Reference,
+    /// A reference that its prefix tells apart from whatever else is in the header.
+    PrefixedReference,
     Jwt,
     Claim,
     Login,
@@ -30,8 +32,13 @@ pub struct NamesInUse {
 impl Purpose {
     fn can_share(self, other: Self, name: &HeaderName) -> bool {
         match (self, other) {
-            // Several rules can follow one logout, and several issuers read one header.
-            _ if self == other => matches!(self, Self::Lifetime | Self::Logout | Self::Subject | Self::Jwt),
+            (Self::PrefixedReference, with) | (with, Self::PrefixedReference) => {
+                matches!(with, Self::PrefixedReference | Self::Reference | Self::Jwt | Self::RealToken)
+            }
+            // Several rules can follow one logout or fill one real header, and several issuers can read one header.
+            _ if self == other => {
+                matches!(self, Self::Lifetime | Self::Logout | Self::Subject | Self::Jwt | Self::RealToken)
+            }
             // The client's value is removed before the app's is added, so a rule can swap in place.
             (Self::RealToken, Self::Reference) | (Self::Reference, Self::RealToken) => true,
             // Only there are a reference and a JWT told apart.
@@ -65,7 +72,7 @@ impl Checker {
         ];
         let reserved = names::is_hop_by_hop(name.as_str())
             || of_http.iter().any(|other| names::alike(text, other))
-            || (names::alike(text, "authorization") && !matches!(purpose, Purpose::RealToken | Purpose::Reference | Purpose::Jwt))
+            || (names::alike(text, "authorization") && !matches!(purpose, Purpose::RealToken | Purpose::Reference | Purpose::PrefixedReference | Purpose::Jwt))
             // Apps made for oauth2-proxy expect claims in headers such as X-Forwarded-User.
             || ["forwarded", "x-forwarded-for", "x-forwarded-host", "x-forwarded-proto", "x-request-id"].iter().any(|other| names::alike(text, other));
         self.ensure(

@@ -2,12 +2,10 @@
 
 use std::time::Duration;
 
-use http::HeaderName;
-use http::header::AUTHORIZATION;
 use indexmap::IndexMap;
 
-use super::headers::{NamesInUse, Purpose};
-use super::{Checker, KeySource, Login, OWN_ISSUER, Provider, file};
+use super::headers::NamesInUse;
+use super::{Checker, KeySource, Login, OWN_ISSUER, Provider, ProviderEndpoint, TENANT, TokenSource, file};
 use crate::crypto::Algorithm;
 
 #[derive(Clone)]
@@ -21,6 +19,7 @@ pub struct Issuer {
     /// Set when the gateway calls the provider for more than keys.
     pub provider: Option<Provider>,
     pub login: Option<Login>,
+    pub introspection: Option<file::Introspection>,
     pub token_from: Vec<TokenSource>,
     pub exchange: Option<Exchange>,
 }
@@ -33,19 +32,16 @@ pub struct TokenRules {
     /// `None` accepts any audience.
     pub audiences: Option<Vec<String>>,
     pub audience_claim: String,
+    /// The tenants that an issuer with `{tenantid}` stands for. `None` accepts any.
+    pub tenants: Option<Vec<String>>,
+    /// The accepted values of `typ`. `None` accepts any.
+    pub types: Option<Vec<String>>,
     pub algorithms: Vec<Algorithm>,
     /// The clock skew that is allowed for `nbf` and `iat`.
     pub leeway: Duration,
     pub expiry_leeway: Duration,
     pub max_age: Option<Duration>,
     pub cache_size: u64,
-}
-
-#[derive(Clone, PartialEq)]
-pub enum TokenSource {
-    Header(HeaderName),
-    Cookie(String),
-    Query(String),
 }
 
 #[derive(Clone)]
@@ -60,6 +56,16 @@ pub struct Exchange {
 impl file::Issuer {
     pub(super) fn accepts_tokens(&self) -> bool {
         self.login.is_none() || !self.audiences.is_empty()
+    }
+
+    /// Whether it has no keys to verify JWTs with, and no URL at which to discover any.
+    fn only_introspects(&self) -> bool {
+        let has_url = self.discovery_url.is_some() || self.issuer.iter().any(|name| name.contains("://"));
+        let names_keys = self.jwks_url.is_some()
+            || self.jwks_file.is_some()
+            || self.key_file.is_some()
+            || self.secret.is_some();
+        self.introspection.is_some() && !has_url && !names_keys
     }
 }
 
@@ -80,9 +86,10 @@ impl Checker {
                 "has the name of a session rule or of `self`; choose another",
             );
             let accepts_tokens = issuer.accepts_tokens();
-            unnamed += usize::from(issuer.issuer.is_empty() && accepts_tokens);
+            let verifies_jwts = accepts_tokens && !issuer.only_introspects();
+            unnamed += usize::from(issuer.issuer.is_empty() && verifies_jwts);
             self.ensure(
-                unnamed <= 1 || !accepts_tokens || !issuer.issuer.is_empty(),
+                unnamed <= 1 || !verifies_jwts || !issuer.issuer.is_empty(),
                 &format!("{path}.issuer"),
                 "is missing, and only one entry may omit it; set it to the tokens' `iss`",
             );
@@ -98,12 +105,13 @@ impl Checker {
             if has_id_tokens {
                 self.required(&format!("{path}.issuer"), issuer.issuer.first(), super::keys::ISSUER_FIX);
             }
-            let keys = (accepts_tokens || has_id_tokens)
+            let keys = (verifies_jwts || has_id_tokens)
                 .then(|| self.key_source(&path, issuer, &token_rules.algorithms))
                 .flatten();
             let has_discovered_keys =
                 matches!(&keys, Some(KeySource::Remote(remote)) if remote.discovered_for.is_some());
-            let needed: Vec<_> = issuer.login.iter().flat_map(file::Login::needed_endpoints).collect();
+            let mut needed: Vec<_> = issuer.login.iter().flat_map(file::Login::needed_endpoints).collect();
+            needed.extend(issuer.introspection.as_ref().map(|_| ProviderEndpoint::Introspection));
             let provider = (!needed.is_empty())
                 .then(|| self.provider(&path, issuer, &needed, has_discovered_keys))
                 .flatten();
@@ -118,6 +126,7 @@ impl Checker {
                 accepts_tokens,
                 provider,
                 login,
+                introspection: issuer.introspection.clone(),
                 token_from,
                 exchange,
             }
@@ -130,7 +139,10 @@ impl Checker {
         let any = issuer.audiences == ["any"];
         self.ensure(
             !issuer.audiences.is_empty()
-                || (issuer.login.is_some() && issuer.exchange.is_none() && issuer.token_from.is_none()),
+                || (issuer.login.is_some()
+                    && issuer.exchange.is_none()
+                    && issuer.token_from.is_none()
+                    && issuer.introspection.is_none()),
             &at("audiences"),
             "is missing; list the audiences that tokens must be meant for, or write `any`",
         );
@@ -146,6 +158,12 @@ impl Checker {
         );
         self.claim(&at("audience_claim"), &issuer.audience_claim);
 
+        self.ensure(
+            issuer.types.as_ref().is_none_or(|types| !types.is_empty()),
+            &at("types"),
+            "is empty; list some, like at+jwt, or remove the key",
+        );
+
         let hmac = issuer.secret.is_some();
         let usual = || Algorithm::ALL.into_iter().filter(|algorithm| algorithm.is_hmac() == hmac).collect();
         let algorithms: Vec<_> = issuer.algorithms.clone().unwrap_or_else(usual);
@@ -156,6 +174,8 @@ impl Checker {
             issuers: issuer.issuer.clone(),
             audiences: (!any).then(|| issuer.audiences.clone()),
             audience_claim: issuer.audience_claim.clone(),
+            tenants: self.tenants(path, issuer),
+            types: issuer.types.clone(),
             algorithms,
             leeway: issuer.leeway.0,
             expiry_leeway: issuer.leeway.0,
@@ -164,36 +184,29 @@ impl Checker {
         }
     }
 
-    fn token_sources(
-        &mut self,
-        path: &str,
-        issuer: &file::Issuer,
-        in_use: &mut NamesInUse,
-    ) -> Vec<TokenSource> {
-        let Some(places) = &issuer.token_from else { return vec![TokenSource::Header(AUTHORIZATION)] };
+    fn tenants(&mut self, path: &str, issuer: &file::Issuer) -> Option<Vec<String>> {
+        let (path, has_template) =
+            (format!("{path}.tenants"), issuer.issuer.iter().any(|name| name.contains(TENANT)));
         self.ensure(
-            !places.is_empty(),
-            &format!("{path}.token_from"),
-            "is empty; list a place, or remove the key",
+            !has_template || !issuer.tenants.is_empty(),
+            &path,
+            "is missing, and `issuer` has {tenantid}; list the tenants' ids, or write `any` to accept every tenant there is",
         );
-        let sources = places.iter().enumerate().filter_map(|(at, place)| {
-            let path = format!("{path}.token_from[{at}]");
-            match (&place.header, &place.cookie, &place.query) {
-                (Some(name), None, None) => {
-                    self.header(&path, name, Purpose::Jwt, in_use).map(TokenSource::Header)
-                }
-                (None, Some(name), None) => {
-                    self.cookie_name(&path, name, Purpose::Jwt, in_use);
-                    Some(TokenSource::Cookie(name.clone()))
-                }
-                (None, None, Some(name)) if !name.is_empty() => Some(TokenSource::Query(name.clone())),
-                _ => self.problems.take(
-                    &path,
-                    Err("must name one place; write {header: NAME}, {cookie: NAME} or {query: NAME}"),
-                ),
-            }
-        });
-        sources.collect()
+        self.ensure(
+            has_template || issuer.tenants.is_empty(),
+            &path,
+            "has no effect without {tenantid} in `issuer`; remove it",
+        );
+        let is_any = issuer.tenants == ["any"];
+        let is_odd = |tenant: &String| {
+            tenant.is_empty() || ["any", "common", "organizations", "*"].contains(&tenant.as_str())
+        };
+        self.ensure(
+            is_any || !issuer.tenants.iter().any(is_odd),
+            &path,
+            "has an entry that is no tenant's id; list ids, or `any` alone",
+        );
+        (!is_any).then(|| issuer.tenants.clone())
     }
 
     fn exchange(&mut self, path: &str, name: &str, exchange: &file::Exchange) -> Option<Exchange> {

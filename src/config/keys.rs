@@ -25,6 +25,8 @@ pub struct RemoteKeys {
     pub max_stale: Duration,
     pub ca: Option<Authority>,
     pub insecure_http: bool,
+    /// Its token is sent only to the origin of `url`.
+    pub bearer_token_file: Option<std::path::PathBuf>,
 }
 
 impl RemoteKeys {
@@ -48,7 +50,15 @@ impl RemoteKeys {
             let url = Self::parse_url(&well_known(issuer), self.insecure_http)
                 .ok()
                 .filter(|url| *url != self.url)?;
-            Some((issuer.as_str(), Self { url, discovered_for: Some(vec![issuer.clone()]), ..self.clone() }))
+            Some((
+                issuer.as_str(),
+                Self {
+                    url,
+                    discovered_for: Some(vec![issuer.clone()]),
+                    bearer_token_file: None,
+                    ..self.clone()
+                },
+            ))
         })
     }
 
@@ -145,6 +155,7 @@ impl Checker {
             max_stale: jwks.max_stale.0,
             ca,
             insecure_http: jwks.insecure_http,
+            bearer_token_file: jwks.bearer_token_file.as_deref().map(|file| self.sources.resolve(file)),
         })
     }
 
@@ -160,8 +171,11 @@ impl Checker {
     }
 }
 
+/// Stands for any tenant in an issuer's name.
+pub const TENANT: &str = "{tenantid}";
 pub const ISSUER_FIX: &str = "the tokens' `iss`, like https://idp.example";
 
+/// Entra serves the document for all tenants under the name `common`.
 fn well_known(issuer: &str) -> String {
-    format!("{}/.well-known/openid-configuration", issuer.trim_end_matches('/'))
+    format!("{}/.well-known/openid-configuration", issuer.replace(TENANT, "common").trim_end_matches('/'))
 }

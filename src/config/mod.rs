@@ -17,6 +17,7 @@ mod login;
 mod network;
 mod problems;
 mod provider;
+mod rate_limit;
 mod reader;
 mod routes;
 mod sessions;
@@ -24,6 +25,7 @@ mod signing;
 mod sources;
 mod store;
 mod tls;
+mod token_sources;
 mod warnings;
 
 use std::net::SocketAddr;
@@ -34,18 +36,20 @@ use indexmap::IndexMap;
 use ipnet::IpNet;
 
 pub use file::{Auth, Format, Forward, Level, Limits, Log, Timeouts};
-pub use issuers::{Exchange, Issuer, TokenRules, TokenSource};
-pub use keys::{KeySource, RemoteKeys};
+pub use issuers::{Exchange, Issuer, TokenRules};
+pub use keys::{KeySource, RemoteKeys, TENANT};
 pub use login::Login;
 pub use network::{Admin, Control, Endpoint, Transport};
 pub use problems::Problems;
 pub use provider::{Client, ClientCredential, Provider, ProviderEndpoint};
+pub use rate_limit::RateLimit;
 pub use routes::{Route, Routes, StepUp};
 pub use sessions::{LOGOUT_HEADER, SUBJECT_HEADER, SessionRule};
 pub use signing::{NamedKey, OWN_ISSUER, Signing, SigningKeys};
 pub use sources::Sources;
 pub use store::{Location, Redis, Store, Topology};
 pub use tls::Tls;
+pub use token_sources::{Scheme, TokenSource};
 
 use crate::crypto::trust::Authority;
 use document::Node;
@@ -69,6 +73,7 @@ pub struct Config {
     pub log: Log,
     pub timeouts: Timeouts,
     pub limits: Limits,
+    pub own_endpoints_limit: Option<RateLimit>,
     pub store: Store,
     pub sessions: Vec<SessionRule>,
     pub issuers: Vec<Issuer>,
@@ -183,6 +188,10 @@ impl Checker {
         let sessions: Vec<_> =
             rules.iter().filter_map(|(name, rule)| self.session_rule(name, rule, &mut in_use)).collect();
         let issuers = self.issuers(&file, rules, &mut in_use);
+        self.distinct_prefixes(&sessions, &issuers);
+        let own_endpoints_limit = file.limits.own_endpoints.and_then(|limit| {
+            self.rate_limit("limits.own_endpoints", "own endpoints".into(), &limit, false, &file)
+        });
         let claim_headers = self.claim_headers(&file.claim_headers, &mut in_use);
         let signing = file.signing.as_ref().and_then(|signing| self.signing(signing, &issuers));
         let routes = self.routes(&file, rules);
@@ -204,6 +213,7 @@ impl Checker {
             log: file.log,
             timeouts: file.timeouts,
             limits: file.limits,
+            own_endpoints_limit,
             store: store?,
             sessions,
             issuers,

@@ -8,7 +8,7 @@ use indexmap::IndexMap;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use serde_json::Value;
 
-use super::{Auth, Checker, Endpoint, Forward, OWN_ISSUER, Signing, file};
+use super::{Auth, Checker, Endpoint, Forward, OWN_ISSUER, RateLimit, Signing, file};
 use crate::names::is_host_and_port;
 use crate::routing::{Pattern, Router, Table, Target};
 use crate::text::suggest;
@@ -39,6 +39,11 @@ pub struct Route {
     /// The issuers at which a browser can log in here.
     pub login: Vec<String>,
     pub step_up: StepUp,
+    /// Each claim must have one of its words.
+    pub words: Vec<(String, Vec<String>)>,
+    /// The URL that names this route as an OAuth resource.
+    pub resource: Option<String>,
+    pub rate_limits: Vec<RateLimit>,
     pub allow_preflight: bool,
     pub forward: Forward,
 }
@@ -117,7 +122,8 @@ impl Checker {
             let accept = self.accept(&format!("{path}.accept"), route, &acceptable);
             self.route_login(&format!("{path}.login"), route, &accept, &acceptable);
             patterns.push(self.pattern(&path, route));
-            listed.push(self.route(&path, route, accept));
+            let rate_limits = self.route_limits(&format!("{path}.rate_limit"), route, file);
+            listed.push(Route { rate_limits, ..self.route(&path, route, accept) });
         }
         let is_open = file.routes.is_empty() && file.issuers.is_empty();
         let auth = if is_open { Auth::Optional } else { Auth::Required };
@@ -253,7 +259,7 @@ impl Checker {
 
     fn route(&mut self, path: &str, route: &file::Route, accept: Vec<String>) -> Route {
         let at = |key: &str| format!("{path}.{key}");
-        let file::Require { scopes, claims, acr, auth_age } = &route.require;
+        let file::Require { scopes, claims, words, acr, auth_age } = &route.require;
         let step_up = StepUp {
             acr: self.each(&at("require.acr"), acr, |value| match Signing::is_scope(value) {
                 true => Ok(value.to_owned()),
@@ -264,11 +270,12 @@ impl Checker {
         for (key, given, applies) in [
             (
                 "require",
-                !scopes.is_empty() || !claims.is_empty() || step_up.is_asked(),
+                !scopes.is_empty() || !claims.is_empty() || !words.is_empty() || step_up.is_asked(),
                 route.auth == Auth::Required,
             ),
             ("redirect", route.redirect.is_some(), route.auth == Auth::Required),
             ("login", !route.login.is_empty(), route.auth == Auth::Required),
+            ("resource", route.resource.is_some(), route.auth != Auth::None),
             ("accept", route.accept.is_some(), route.auth != Auth::None),
             ("forward", route.forward == Forward::Signed, route.auth != Auth::None),
         ] {
@@ -279,6 +286,16 @@ impl Checker {
             );
         }
         self.allowed_values(&at("require.claims"), claims);
+        for (claim, allowed) in words {
+            let path = at(&format!("require.words.{claim}"));
+            self.claim(&path, claim);
+            let are_words = allowed.iter().all(|word| word.split_whitespace().eq([word]));
+            self.ensure(
+                are_words && !allowed.is_empty(),
+                &path,
+                "must list the allowed words, like [editor, owner]",
+            );
+        }
         let redirect = route
             .redirect
             .as_deref()
@@ -303,6 +320,12 @@ impl Checker {
             redirect,
             login: route.login.clone(),
             step_up,
+            words: words.clone().into_iter().collect(),
+            resource: route
+                .resource
+                .as_deref()
+                .and_then(|url| self.problems.take(&at("resource"), resource(url))),
+            rate_limits: Vec::new(),
             allow_preflight: route.allow_preflight,
             forward: route.forward,
         }
@@ -346,6 +369,21 @@ fn redirect(target: &str) -> Result<String, &'static str> {
         return Err("has {target} in its host; put it in a parameter, like /login?next={target}");
     }
     Ok(target.to_owned())
+}
+
+/// The URL stays as it is written, because clients compare it as text.
+fn resource(text: &str) -> Result<String, &'static str> {
+    let is_plain = |url: url::Url| {
+        matches!(url.scheme(), "https" | "http")
+            && url.query().is_none()
+            && url.fragment().is_none()
+            && url.username().is_empty()
+    };
+    let is_usable =
+        Signing::is_scope(text) && text.contains("://") && url::Url::parse(text).is_ok_and(is_plain);
+    is_usable
+        .then(|| text.to_owned())
+        .ok_or("is not a resource's URL; write it like https://shop.example/mcp, with no query")
 }
 
 fn host_header(host: &str) -> Result<HeaderValue, &'static str> {

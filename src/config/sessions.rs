@@ -27,6 +27,10 @@ pub struct SessionRule {
     pub ttl_header: HeaderName,
     pub logout_header: HeaderName,
     pub subject_header: HeaderName,
+    /// With its underscore.
+    pub prefix: Option<String>,
+    pub keep_on_logout: bool,
+    pub max_per_subject: Option<usize>,
 }
 
 /// Where the client holds a reference, and the header with which the app asks for one.
@@ -40,7 +44,7 @@ impl SessionRule {
     pub const MIN_TOKEN_LENGTH: usize = 20;
     pub const MAX_TOKEN_LENGTH: usize = 256;
 
-    /// The characters in one of this rule's references.
+    /// The characters in one of this rule's references. One with a prefix has more.
     pub fn reference_length(&self) -> usize {
         (self.token_length * 4).div_ceil(3)
     }
@@ -84,9 +88,14 @@ impl Checker {
             .map_or(file::SessionRule::DEFAULT_TTL.0.min(max_ttl), |ttl| self.lifetime(&at("ttl"), ttl));
         self.ensure(ttl <= max_ttl, &at("ttl"), "is longer than max_ttl; lower it, or raise max_ttl");
 
+        self.within(&at("max_per_subject"), rule.max_per_subject.unwrap_or(1), 1, 1_000_000);
+        let prefix =
+            rule.prefix.as_deref().and_then(|prefix| self.problems.take(&at("prefix"), key_prefix(prefix)));
+        let purpose = if rule.prefix.is_some() { Purpose::PrefixedReference } else { Purpose::Reference };
+
         let real_header = self.header(&at("real_header"), &rule.real_header, Purpose::RealToken, in_use);
         let header = rule.header.0.as_ref().and_then(|header| {
-            let place = self.header(&at("header.name"), &header.name, Purpose::Reference, in_use);
+            let place = self.header(&at("header.name"), &header.name, purpose, in_use);
             let set_by = self.header(&at("header.set_by"), &header.set_by, Purpose::Login, in_use);
             Some(ReferencePlace { place: place?, set_by: set_by? })
         });
@@ -114,6 +123,9 @@ impl Checker {
             ttl_header: ttl_header?,
             logout_header: logout_header?,
             subject_header: subject_header?,
+            prefix,
+            keep_on_logout: rule.keep_on_logout,
+            max_per_subject: rule.max_per_subject,
         })
     }
 
@@ -160,5 +172,17 @@ impl Checker {
             built.set_domain(domain.clone());
         }
         built
+    }
+}
+
+fn key_prefix(prefix: &str) -> Result<String, &'static str> {
+    let is_plain = prefix.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
+        && (1..=32).contains(&prefix.len());
+    match prefix {
+        "rtr" | "rtl" => Err("is that of the gateway's own tokens; choose another"),
+        _ if !is_plain || prefix.ends_with('_') => {
+            Err("is not usable; give up to 32 letters, digits and inner underscores, like shop or shop_live")
+        }
+        _ => Ok(format!("{prefix}_")),
     }
 }

@@ -8,6 +8,7 @@ impl Checker {
         self.locked_login(file, config);
         self.unverifiable_aliases(config);
         self.login_mistakes(config);
+        self.token_mistakes(config);
         if let Location::Sqlite(path) = &config.store.location
             && let Some(folder) =
                 path.parent().filter(|folder| !folder.as_os_str().is_empty() && !folder.is_dir())
@@ -48,6 +49,32 @@ impl Checker {
                 "routes",
                 "every request needs a session, so nobody can log in; add a route like {path: /login, auth: optional}",
             );
+        }
+    }
+
+    fn token_mistakes(&mut self, config: &Config) {
+        for route in config.routes.iter().filter(|route| route.auth != Auth::None) {
+            let key = route.key.as_deref().unwrap_or("routes");
+            let accepted = || config.issuers.iter().filter(|issuer| route.accept.contains(&issuer.name));
+            let has_no_prefix = |issuer: &&Issuer| {
+                issuer.introspection.as_ref().is_some_and(|settings| settings.prefix.is_none())
+            };
+            let is_reachable = route.key.is_some() || !config.routes.table.matches_everything();
+            if is_reachable && accepted().filter(has_no_prefix).count() > 1 {
+                self.problems.warn(key, "several accepted issuers introspect tokens of any shape, so none is asked; give each a `prefix`, or accept one");
+            }
+            let Some(resource) = &route.resource else { continue };
+            if accepted().next().is_none() && !route.accept.iter().any(|name| name == super::OWN_ISSUER) {
+                self.problems.warn(
+                    key,
+                    "has a `resource`, but accepts no issuer that its metadata could name; add one",
+                );
+            }
+            for issuer in accepted().filter(|issuer| issuer.rules.audiences.is_none()) {
+                let fix = format!("set issuers.{}.audiences to [{resource}]", issuer.name);
+                self.problems
+                    .warn(key, format!("this resource accepts tokens that were made for any other; {fix}"));
+            }
         }
     }
 

@@ -35,6 +35,15 @@ pub fn check(
             )
         })?;
     }
+    for (name, allowed) in &route.words {
+        let mut words = claims.values(name).filter_map(Value::as_str).flat_map(str::split_whitespace);
+        trace.check(
+            "words",
+            words.any(|word| allowed.iter().any(|other| other == word)),
+            Reason::ClaimMismatch,
+            || format!("expected one of the words {allowed:?} in {name}, received {}", shown(claims, name)),
+        )?;
+    }
     Ok(())
 }
 

@@ -26,6 +26,8 @@ pub struct Credentials {
     /// Set when the request repeats a credential. It names what was repeated, for the error.
     pub repeated: Option<&'static str>,
     pub login_cookies: LoginCookies,
+    /// The WebSocket subprotocol that held a token, as the client offered it.
+    pub subprotocol: Option<HeaderValue>,
 }
 
 impl Credentials {
@@ -63,10 +65,10 @@ impl Credential {
     }
 }
 
-/// Where the token starts in `Bearer TOKEN`. The scheme has no case, and any number of spaces follow it.
-pub fn after_bearer(value: &[u8]) -> Option<usize> {
-    let (scheme, rest) = value.split_at_checked(6)?;
-    let is_bearer =
-        scheme.eq_ignore_ascii_case(b"bearer") && rest.first().is_none_or(u8::is_ascii_whitespace);
-    is_bearer.then(|| value.len() - rest.trim_ascii_start().len())
+/// Where the token starts in `SCHEME TOKEN`. The scheme has no case, and any number of spaces follow it.
+pub fn after_scheme(scheme: &str, value: &[u8]) -> Option<usize> {
+    let (word, rest) = value.split_at_checked(scheme.len())?;
+    let has_scheme =
+        word.eq_ignore_ascii_case(scheme.as_bytes()) && rest.first().is_none_or(u8::is_ascii_whitespace);
+    has_scheme.then(|| value.len() - rest.trim_ascii_start().len())
 }

@@ -5,7 +5,7 @@ use http::request::Parts;
 use super::origin;
 use super::receive::Received;
 use super::route::Route;
-use super::sources::{Identity, Lookup, Source};
+use super::sources::{Identity, Lookup};
 use crate::clock::Millis;
 use crate::config::Auth;
 use crate::rejection::{Reason, Rejection};
@@ -60,7 +60,7 @@ pub async fn identify<'a>(
     let deciding = route.accepted.iter().find_map(|source| Some((source, source.find(lookup)?)));
     if deciding.is_none() {
         trace.check("credential", auth == Auth::Optional, Reason::TokenMissing, || {
-            let names: Vec<_> = route.accepted.iter().map(Source::name).collect();
+            let names = &route.settings.accept;
             format!("expected a credential of one of {names:?}, received none")
         })?;
     }

@@ -6,7 +6,9 @@ mod app_headers;
 mod authorize;
 mod credentials;
 mod forwarding;
+mod header_places;
 mod identify;
+mod limit;
 pub mod navigation;
 pub mod origin;
 pub mod own_paths;
@@ -15,6 +17,7 @@ mod places;
 mod receive;
 mod refusal;
 mod reserved;
+mod resource;
 mod rewrite;
 mod route;
 pub mod sources;
@@ -24,7 +27,7 @@ use std::sync::Arc;
 
 use http::request::Parts;
 
-pub use credentials::{Credential, Credentials, after_bearer};
+pub use credentials::{Credential, Credentials, after_scheme};
 pub use identify::Caller;
 pub use peer::Peer;
 pub use receive::Received;
@@ -35,6 +38,7 @@ pub use route::Route;
 use crate::clock;
 use crate::config::Config;
 use crate::proxy::Upstreams;
+use crate::rate_limit::Limiter;
 use crate::rejection::Rejection;
 use crate::routing::Router;
 use crate::telemetry::metrics::RouteMetrics;
@@ -53,7 +57,8 @@ pub struct Decider {
     pub public_urls: PublicUrls,
     reporter: Reporter,
     receiver: Receiver,
-    own_paths: OwnPaths,
+    pub own_paths: OwnPaths,
+    own_limiter: Option<Limiter>,
     own_metrics: Arc<RouteMetrics>,
     trusted_origins: Vec<String>,
     app_headers: AppHeaders,
@@ -83,7 +88,7 @@ impl Decider {
         let mut upstreams = Upstreams::new(config, earlier_routes.map(|route| &route.upstream));
         let router = config.routes.map(|route| {
             let upstream = upstreams.to(route.upstream.as_ref().unwrap_or(&config.upstream));
-            Arc::new(Route::new(route, config, &sources, upstream))
+            Arc::new(Route::new(route, config, &sources, upstream, services.store))
         });
         Self {
             sources,
@@ -92,6 +97,7 @@ impl Decider {
             reporter: Reporter::new(config.log),
             receiver: Receiver::new(config, places),
             own_paths: OwnPaths::new(config),
+            own_limiter: config.own_endpoints_limit.as_ref().map(|limit| Limiter::new(limit, services.store)),
             own_metrics: Arc::new(RouteMetrics::new("reftoken")),
             trusted_origins: config.trusted_origins.clone(),
             app_headers: AppHeaders {
@@ -127,6 +133,14 @@ impl Decider {
             if matches!(endpoint, OwnEndpoint::Login(_)) {
                 report.skip_query();
             }
+            let limiter = self.own_limiter.as_ref().filter(|_| head.uri.path().contains("/.reftoken/"));
+            if let Some(limiter) = limiter
+                && let Err(rejection) =
+                    Box::pin(limit::by_address(std::slice::from_ref(limiter), received.client, trace)).await
+            {
+                let allows_any_origin = matches!(endpoint, OwnEndpoint::OAuth(_));
+                return Decision::Refuse(Refusal { allows_any_origin, ..rejection.into() });
+            }
             return Decision::AnswerOurselves(endpoint, head, received);
         }
         let route = match route::find(&self.router, &head, &received, trace) {
@@ -155,8 +169,17 @@ impl Decider {
     ) -> Result<Caller<'a>, Rejection> {
         let (settings, now) = (&route.settings, clock::now());
         let stripped_target = rewrite::strip_prefix(settings, &head.uri, trace)?;
-        let caller = identify::identify(route, head, received, &self.trusted_origins, now, trace).await?;
-        caller.add_to(report);
+        limit::by_address(&route.limiters, received.client, trace).await?;
+        let caller = identify::identify(route, head, received, &self.trusted_origins, now, trace).await;
+        caller.iter().for_each(|caller| caller.add_to(report));
+        // An outage is no fault of the caller's, and must not use up the allowance of its address.
+        if !route.limiters.is_empty()
+            && !caller.as_ref().is_err_and(|outage| outage.reason.status().is_server_error())
+        {
+            let identity = caller.as_ref().ok().and_then(|caller| caller.identity.as_ref());
+            limit::by_caller(&route.limiters, identity, received.client, trace).await?;
+        }
+        let caller = caller?;
         authorize::check(settings, caller.identity.as_ref().and_then(Identity::claims), now, trace)?;
         self.app_headers.add(&mut head.headers, &caller, settings.forward, now).await?;
         received.add_forwarding_headers(&mut head.headers, peer, report.id());

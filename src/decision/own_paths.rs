@@ -1,5 +1,6 @@
 //! The paths on the main listener that the gateway answers itself. Each is ours only while its feature is on.
 
+use super::resource::Resource;
 use crate::config::Config;
 use crate::login::CALLBACK;
 
@@ -14,6 +15,7 @@ pub const REVOKE: &str = "/.reftoken/revoke";
 pub enum OwnEndpoint {
     OAuth(OAuthEndpoint),
     Login(LoginEndpoint),
+    ResourceMetadata,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -37,6 +39,7 @@ pub struct OwnPaths {
     /// The path of `signing.issuer`, which is often empty. `None` without `signing`.
     issuer_path: Option<String>,
     has_logins: bool,
+    pub resources: Vec<Resource>,
 }
 
 impl OwnPaths {
@@ -47,11 +50,21 @@ impl OwnPaths {
         Self {
             issuer_path: config.signing.as_ref().map(|signing| path_of(&signing.issuer)),
             has_logins: config.issuers.iter().any(|issuer| issuer.login.is_some()),
+            resources: Resource::all(config),
         }
     }
 
     pub fn find(&self, path: &str) -> Option<OwnEndpoint> {
-        self.oauth(path).map(OwnEndpoint::OAuth).or_else(|| self.login(path).map(OwnEndpoint::Login))
+        let resource = || {
+            self.resources
+                .iter()
+                .any(|resource| resource.path == path)
+                .then_some(OwnEndpoint::ResourceMetadata)
+        };
+        self.oauth(path)
+            .map(OwnEndpoint::OAuth)
+            .or_else(|| self.login(path).map(OwnEndpoint::Login))
+            .or_else(resource)
     }
 
     fn login(&self, path: &str) -> Option<LoginEndpoint> {

@@ -2,14 +2,14 @@
 
 use std::borrow::Cow;
 
-use http::header::{AUTHORIZATION, COOKIE, Entry};
+use http::header::{AUTHORIZATION, COOKIE, Entry, SEC_WEBSOCKET_PROTOCOL};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Uri};
 use percent_encoding::percent_decode_str;
 
-use super::credentials::{Credential, Credentials, PlaceId, after_bearer};
-use crate::config::TokenSource;
-use crate::jwt::looks_like_jwt;
+use super::credentials::{Credential, Credentials, PlaceId};
+use super::header_places::{Holds, could_pass_for_bearer, is_base64url, token_start};
+use crate::config::{Scheme, TokenSource};
 use crate::login::cookies::LoginCookies;
 use crate::names::{alike, reads_as_parameter};
 use crate::session::cookies;
@@ -22,20 +22,14 @@ pub struct Places {
     pub checks_tokens: bool,
     /// Set when browsers log in here. Then the cookies of that flow are taken out too.
     pub has_logins: bool,
+    /// How the opaque tokens of the issuers with introspection start, where that is known.
+    pub issuer_prefixes: Vec<String>,
 }
 
 struct Place {
     id: PlaceId,
     source: TokenSource,
     holds: Holds,
-}
-
-#[derive(Clone, PartialEq)]
-pub enum Holds {
-    /// The references of one session rule, with the length of one.
-    References { length: usize },
-    /// The tokens of any issuer that reads this place.
-    Tokens,
 }
 
 impl Places {
@@ -57,18 +51,22 @@ impl Places {
         if has(&head.headers, &AUTHORIZATION) {
             self.take_authorization(&mut head.headers, &mut found);
         }
-        let mut reads_queries = false;
+        let (mut reads_queries, mut reads_subprotocols) = (false, false);
         for place in &self.places {
             match &place.source {
-                TokenSource::Header(name) if name != AUTHORIZATION && has(&head.headers, name) => {
-                    place.take_header(&mut head.headers, name, &mut found);
+                TokenSource::Header(name, _) if name != AUTHORIZATION && has(&head.headers, name) => {
+                    self.take_header(&mut head.headers, name, &mut found);
                 }
                 TokenSource::Query(_) => reads_queries = true,
-                TokenSource::Header(_) | TokenSource::Cookie(_) => {}
+                TokenSource::Subprotocol(_) => reads_subprotocols = true,
+                TokenSource::Header(..) | TokenSource::Cookie(_) => {}
             }
         }
         if has(&head.headers, &COOKIE) {
             self.take_cookies(&mut head.headers, &mut found);
+        }
+        if reads_subprotocols {
+            self.take_subprotocols(&mut head.headers, &mut found);
         }
         if reads_queries {
             self.take_query(&mut head.uri, &mut found);
@@ -103,20 +101,70 @@ impl Places {
             return;
         }
         let value = entry.get().as_bytes();
-        let mut readers = self
-            .places
-            .iter()
-            .filter(|place| matches!(&place.source, TokenSource::Header(name) if name == AUTHORIZATION));
-        let for_issuers = readers.clone().find(|place| place.holds == Holds::Tokens);
-        let for_rule = readers.find(|place| place.holds != Holds::Tokens);
-        // Where a rule and the issuers both read the header, a dot tells a JWT from a reference.
-        let place = if value.contains(&b'.') { for_issuers.or(for_rule) } else { for_rule.or(for_issuers) };
-        match (place, after_bearer(value)) {
-            (Some(place), Some(start)) => place.add(entry.remove(), start, found),
-            // Apps read this header loosely, so whatever one could take for a bearer token must go.
-            _ if self.checks_tokens && could_pass_for_bearer(value) => drop(entry.remove()),
-            _ if for_rule.is_some() && could_be_reference(value) => drop(entry.remove()),
-            _ => {}
+        if let Some((place, start)) = self.reader_of(&AUTHORIZATION, value) {
+            return place.add(entry.remove(), start, found);
+        }
+        // Other schemes, such as Basic, are the app's own.
+        let could_be_reference =
+            self.in_header(&AUTHORIZATION).any(|(place, _)| place.holds.could_be_in(value));
+        if could_be_reference || (self.checks_tokens && could_pass_for_bearer(value)) {
+            entry.remove();
+        }
+    }
+
+    fn take_header(&self, headers: &mut HeaderMap, name: &HeaderName, found: &mut Credentials) {
+        let Entry::Occupied(entry) = headers.entry(name) else { return };
+        for value in entry.remove_entry_mult().1.filter(|value| !value.is_empty()) {
+            if let Some((place, start)) = self.reader_of(name, value.as_bytes()) {
+                place.add(value, start, found);
+            }
+        }
+    }
+
+    /// The place that a header's value is for, and where its token starts.
+    fn reader_of(&self, name: &HeaderName, value: &[u8]) -> Option<(&Place, usize)> {
+        let readers = self
+            .in_header(name)
+            .filter_map(|(place, scheme)| Some((place, token_start(name, scheme, value)?)));
+        let rank = |(place, start): &(&Place, usize)| {
+            (*start, place.holds.fit(&value[*start..], &self.issuer_prefixes))
+        };
+        // With only one reader, nothing is ranked.
+        readers.reduce(|best, other| if rank(&other) > rank(&best) { other } else { best })
+    }
+
+    fn in_header<'a>(&'a self, wanted: &HeaderName) -> impl Iterator<Item = (&'a Place, &'a Scheme)> {
+        self.places.iter().filter_map(move |place| match &place.source {
+            TokenSource::Header(name, scheme) if name == wanted => Some((place, scheme)),
+            _ => None,
+        })
+    }
+
+    /// The app is offered the other subprotocols, in their order.
+    fn take_subprotocols(&self, headers: &mut HeaderMap, found: &mut Credentials) {
+        let Entry::Occupied(entry) = headers.entry(SEC_WEBSOCKET_PROTOCOL) else { return };
+        let (lists, mut kept): (Vec<_>, Vec<&[u8]>) = (entry.remove_entry_mult().1.collect(), Vec::new());
+        for offer in
+            lists.iter().flat_map(|list| list.as_bytes().split(|byte| *byte == b',')).map(<[u8]>::trim_ascii)
+        {
+            // An app could split an offer at spaces, or ignore its case.
+            let mut words = offer.split(|byte| byte.is_ascii_whitespace() || b"\";".contains(byte));
+            let ours = words.find_map(|word| {
+                self.places.iter().find_map(|place| Some((place, word, place.subprotocol_start(word)?)))
+            });
+            match (ours, HeaderValue::from_bytes(offer)) {
+                (Some((place, word, start)), Ok(value)) if word == offer => {
+                    found.subprotocol = Some(value.clone());
+                    place.add(value, start, found);
+                }
+                (Some(_), _) => {}
+                (None, _) => kept.push(offer),
+            }
+        }
+        if let Some(value) =
+            HeaderValue::from_bytes(&kept.join(&b", "[..])).ok().filter(|value| !value.is_empty())
+        {
+            headers.insert(SEC_WEBSOCKET_PROTOCOL, value);
         }
     }
 
@@ -165,19 +213,16 @@ impl Places {
 }
 
 impl Place {
-    fn take_header(&self, headers: &mut HeaderMap, name: &HeaderName, found: &mut Credentials) {
-        let Entry::Occupied(entry) = headers.entry(name) else { return };
-        for value in entry.remove_entry_mult().1.filter(|value| !value.is_empty()) {
-            let start = after_bearer(value.as_bytes()).unwrap_or(0);
-            self.add(value, start, found);
-        }
+    fn subprotocol_start(&self, offer: &[u8]) -> Option<usize> {
+        let TokenSource::Subprotocol(start) = &self.source else { return None };
+        offer.get(..start.len())?.eq_ignore_ascii_case(start.as_bytes()).then_some(start.len())
     }
 
     /// An app's own cookie may differ from a session's only in case, so there the value must look like a reference.
     fn could_be_this_cookie(&self, name: &[u8], value: &[u8]) -> bool {
         let TokenSource::Cookie(ours) = &self.source else { return false };
         let shortest = match self.holds {
-            Holds::References { length } => length,
+            Holds::References { length, .. } => length,
             Holds::Tokens => 0,
         };
         let word = value.iter().skip_while(|byte| b" \t\"".contains(byte)).take(shortest);
@@ -194,29 +239,4 @@ impl Place {
         let in_cookie = matches!(self.source, TokenSource::Cookie(_));
         found.add(Credential { place: self.id, in_cookie, value, start });
     }
-}
-
-fn is_base64url(byte: &u8) -> bool {
-    byte.is_ascii_alphanumeric() || b"-_".contains(byte)
-}
-
-fn could_pass_for_bearer(value: &[u8]) -> bool {
-    let mut words = value.split(|byte| !(byte.is_ascii_alphanumeric() || b"-_.+/".contains(byte)));
-    // Some apps skip as many bytes as "Bearer " has, without looking at them.
-    value.get(7..).is_some_and(looks_like_jwt)
-        || words.any(|word| {
-            word.get(..6).is_some_and(|start| start.eq_ignore_ascii_case(b"bearer")) || looks_like_jwt(word)
-        })
-}
-
-/// A client that leaves out `Bearer`, or writes another word for it, must not hand the app its reference.
-fn could_be_reference(value: &[u8]) -> bool {
-    let mut words = value.rsplit(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
-    let ends_in_reference = words
-        .next()
-        .is_some_and(|last| crate::session::has_reference_length(last) && last.iter().all(is_base64url));
-    ends_in_reference
-        && !words.any(|scheme| {
-            ["basic", "negotiate", "ntlm"].iter().any(|known| scheme.eq_ignore_ascii_case(known.as_bytes()))
-        })
 }

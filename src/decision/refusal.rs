@@ -6,6 +6,7 @@ use http::request::Parts;
 use super::navigation;
 use super::own_paths::LOGIN;
 use super::receive::Received;
+use super::resource::metadata_url;
 use crate::config::{Route, StepUp};
 use crate::names::{X_FORWARDED_HOST, items};
 use crate::rejection::{Advice, Reason, Rejection};
@@ -35,6 +36,14 @@ impl Refusal {
             // RFC 9470, 3.
             refusal.advice.challenge.extend(step_up_parameters(&route.step_up));
         }
+        let names_scopes = reason == Reason::InsufficientScope || route.resource.is_some();
+        if names_scopes && !route.scopes.is_empty() {
+            refusal.advice.challenge.push(("scope", route.scopes.join(" ")));
+        }
+        refusal
+            .advice
+            .challenge
+            .extend(route.resource.as_deref().map(|url| ("resource_metadata", metadata_url(url))));
         if reason.is_unauthenticated() && !route.login.is_empty() {
             let url = |return_to| login_url(origin, &route.login, &route.step_up, return_to);
             refusal.advice.login_url = Some(url(None));

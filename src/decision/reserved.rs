@@ -24,7 +24,7 @@ impl ReservedHeaders {
             credential_headers.extend(rule.header.as_ref().map(|header| header.place.clone()));
         }
         for source in config.issuers.iter().flat_map(|issuer| &issuer.token_from) {
-            credential_headers.extend(if let TokenSource::Header(name) = source {
+            credential_headers.extend(if let TokenSource::Header(name, _) = source {
                 Some(name.clone())
             } else {
                 None
@@ -65,7 +65,9 @@ impl ReservedHeaders {
     /// Some servers merge trailers into the headers, and nothing in them was checked.
     pub fn strip_request_trailers(&self, trailers: &mut HeaderMap) {
         self.strip_request(trailers, false);
-        names::remove_where(trailers, |name| name == AUTHORIZATION || name == COOKIE);
+        names::remove_where(trailers, |name| {
+            [AUTHORIZATION, COOKIE, http::header::SEC_WEBSOCKET_PROTOCOL].contains(name)
+        });
     }
 
     pub fn is_in_response(&self, name: &HeaderName) -> bool {

@@ -7,11 +7,14 @@ use http::request::Parts;
 use super::origin::preflight_method;
 use super::receive::Received;
 use super::sources::{SessionSource, Source, Sources};
+use crate::config::file::LimitBy;
 use crate::config::{self, Config, Forward};
 use crate::names::{X_FORWARDED_HOST, items};
 use crate::proxy::Upstream;
+use crate::rate_limit::Limiter;
 use crate::rejection::{Reason, Rejection};
 use crate::routing::{Ambiguous, Router, Target};
+use crate::store::Store;
 use crate::telemetry::metrics::RouteMetrics;
 use crate::trace::Trace;
 
@@ -25,6 +28,7 @@ pub struct Route {
     pub other_rules: Vec<Arc<SessionSource>>,
     /// Whether anything here reads the caller's claims. If not, a session's real token is never parsed.
     pub reads_claims: bool,
+    pub limiters: Vec<Limiter>,
 }
 
 impl Route {
@@ -33,18 +37,28 @@ impl Route {
         config: &Config,
         sources: &Sources,
         upstream: Arc<Upstream>,
+        store: &Arc<Store>,
     ) -> Self {
         let accepted = settings.accept.iter().flat_map(|name| sources.named(name)).cloned().collect();
         let other_rules = sources.sessions().filter(|source| !settings.accept.contains(&source.rule().name));
-        let has_requirements =
-            !settings.scopes.is_empty() || !settings.claims.is_empty() || settings.step_up.is_asked();
+        let has_requirements = !settings.scopes.is_empty()
+            || !settings.claims.is_empty()
+            || !settings.words.is_empty()
+            || settings.step_up.is_asked();
+        // A header that several rules share is for the identity's token alone.
+        let shares_header = |source: &SessionSource| {
+            config.sessions.iter().filter(|rule| rule.real_header == source.rule().real_header).count() > 1
+        };
+        let limits_callers = settings.rate_limits.iter().any(|limit| limit.by != LimitBy::Address);
         Self {
+            limiters: settings.rate_limits.iter().map(|limit| Limiter::new(limit, store)).collect(),
             settings: settings.clone(),
             upstream,
             metrics: Arc::new(RouteMetrics::new(&settings.name)),
             accepted,
-            other_rules: other_rules.cloned().collect(),
+            other_rules: other_rules.filter(|source| !shares_header(source)).cloned().collect(),
             reads_claims: has_requirements
+                || limits_callers
                 || !config.claim_headers.is_empty()
                 || settings.forward == Forward::Signed,
         }

@@ -75,8 +75,11 @@ impl Admin {
         }
         let gateway = current.load();
         let sources = &gateway.decider.sources;
-        // Sessions are served while their provider is down, so an issuer with `login` is not waited for.
-        let awaited = sources.verifiers.iter().filter(|issuer| sources.login(&issuer.name).is_none());
+        // An issuer with `login` or `introspection` can serve callers without its keys, and is not waited for.
+        let can_do_without = |name: &str| {
+            gateway.config.issuers.iter().any(|issuer| issuer.name == name && issuer.provider.is_some())
+        };
+        let awaited = sources.verifiers.iter().filter(|issuer| !can_do_without(&issuer.name));
         let keyless = awaited.filter(|issuer| issuer.keys.status().is_none_or(|(keys, _)| keys == 0));
         let store = (!store_answered.load(Relaxed)).then(|| "waiting for the store".to_owned());
         let pending: Vec<_> = store

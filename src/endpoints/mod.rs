@@ -5,6 +5,7 @@ pub mod control;
 mod form;
 mod login;
 mod oauth;
+mod resource;
 
 use std::sync::Arc;
 
@@ -28,6 +29,7 @@ pub async fn answer(
 ) -> Result<Response<Bytes>, Refusal> {
     report.skip_bodies();
     match endpoint {
+        OwnEndpoint::ResourceMetadata => Ok(resource::answer(&gateway, &head, &received, report)),
         OwnEndpoint::OAuth(endpoint) => Ok(oauth::answer(gateway, endpoint, head, body, report).await?),
         OwnEndpoint::Login(endpoint) => {
             login::answer(&gateway, endpoint, &head, &received, body, report).await

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use http::header::CONTENT_LENGTH;
+use http::header::{CONTENT_LENGTH, SEC_WEBSOCKET_PROTOCOL};
 use http::{HeaderMap, Response};
 use std::sync::Arc;
 
@@ -46,6 +46,10 @@ pub async fn forward(
     let framing = framing::mend(&mut head, !body.is_end_stream());
     let upgrade = framing.and_then(|()| relay::agreed_upgrade(&mut head, client_upgrade));
     session_commands::carry_out(gateway, &mut head.headers, route, &received, report).await?;
+    // A browser fails a handshake in which it offered subprotocols and none was chosen.
+    if let (Ok(Some(_)), Some(offer)) = (&upgrade, &received.credentials.subprotocol) {
+        head.headers.entry(SEC_WEBSOCKET_PROTOCOL).or_insert_with(|| offer.clone());
+    }
     let credential_ends = || recheck::until_ended(current, &caller);
     Ok(relay::response(head, body, upgrade?, gateway.decider.reserved_headers(), credential_ends))
 }

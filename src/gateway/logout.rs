@@ -64,16 +64,13 @@ pub struct AwaitedAnswer {
 
 impl Logout {
     pub fn asked_in(headers: &HeaderMap, gateway: &Gateway, route: &Route) -> Option<Self> {
-        let says_all = |name: &HeaderName| {
-            headers.get_all(name).iter().any(|value| value.as_bytes().eq_ignore_ascii_case(b"all"))
-        };
         let subject_in = |name: &HeaderName| {
             let named = headers.get_all(name).iter().rfind(|value| !value.is_empty());
             named.map(|value| text::of_header(value.as_bytes()).into_owned())
         };
         // The gateway's own tokens have no rule, so the default headers act on them.
         let by_default_header = gateway.signer.is_some() && headers.contains_key(LOGOUT_HEADER);
-        let everywhere = by_default_header && says_all(&LOGOUT_HEADER);
+        let everywhere = by_default_header && says_all(headers, &LOGOUT_HEADER);
         let subjects = everywhere.then(|| subject_in(&SUBJECT_HEADER)).flatten().into_iter().collect();
         let mut logout = Self { rules: Vec::new(), ends_own_tokens: by_default_header, everywhere, subjects };
 
@@ -82,7 +79,7 @@ impl Logout {
             if !headers.contains_key(&rule.logout_header) {
                 continue;
             }
-            let everywhere = says_all(&rule.logout_header);
+            let everywhere = says_all(headers, &rule.logout_header);
             logout.rules.push((source.clone(), everywhere));
             // Dropping a shopping cart logs nobody out. Ending the rule that identifies the user does.
             let identifies_user =
@@ -121,7 +118,9 @@ impl Logout {
         for (source, everywhere) in &self.rules {
             for reference in source.references(credentials) {
                 let id = source.sessions.id(reference.token());
-                logins.extend(login_behind(source, reference.token()).await);
+                if !(*everywhere && source.rule().keep_on_logout) {
+                    logins.extend(login_behind(source, reference.token()).await);
+                }
                 named.push(Named { id, rule: Some(source), everywhere: *everywhere });
             }
         }
@@ -138,9 +137,14 @@ impl Logout {
         self.warn_if_nobody_is_known(named.is_empty(), credentials);
 
         // The subjects go first. After a failure, the credential that names them is still there for a second try.
+        named.retain(|login| {
+            !(login.everywhere && login.rule.is_some_and(|source| source.rule().keep_on_logout))
+        });
         let ids: Vec<_> = named.iter().map(|login| login.id).collect();
+        let kept_rules = gateway.config.sessions.iter().filter(|rule| rule.keep_on_logout);
+        let kept_rules: Vec<_> = kept_rules.map(|rule| rule.name.as_str()).collect();
         for subject in &self.subjects {
-            store.revoke_except(Owner::Subject(subject), &ids).await?;
+            store.revoke_except(Owner::Subject(subject), &ids, &kept_rules).await?;
         }
         let removed = store.remove(&ids).await?;
         for rule in named.iter().filter(|login| removed.contains(&login.id)).filter_map(|login| login.rule) {
@@ -178,6 +182,10 @@ impl Logout {
             );
         }
     }
+}
+
+pub fn says_all(headers: &HeaderMap, name: &HeaderName) -> bool {
+    headers.get_all(name).iter().any(|value| value.as_bytes().eq_ignore_ascii_case(b"all"))
 }
 
 /// A session that cannot be read is removed all the same, so an error here is no reason to stop.

@@ -159,6 +159,7 @@ fn plain_words(reason: Reason) -> (&'static str, &'static str) {
         (Reason::AmbiguousCredentials, _) => {
             ("Your browser sent conflicting logins", "Clear this site's cookies, and then log in again.")
         }
+        (_, 429) => ("Too many requests", "Wait a little, and then try again."),
         (_, 408) => ("Your upload stopped", "Check your connection, and then try again."),
         (_, 400..=499) => ("This request cannot be served", "Check the address, and then try again."),
         (_, 502) => ("The site is not responding", "The fault is not yours. Try again in a moment."),

@@ -44,7 +44,7 @@ impl ResponseFormat {
             report.refused(rejection, status);
             return redirect_to(location, status);
         }
-        let reason = rejection.reason;
+        let (reason, retry_after) = (rejection.reason, rejection.retry_after);
         report.refused(rejection, reason.status());
         let request_id = report.id().to_str().unwrap_or_default();
         let mut response = match &self.grpc {
@@ -54,6 +54,9 @@ impl ResponseFormat {
             }
             None => reason.to_problem(request_id, &advice),
         };
+        if let Some(seconds) = retry_after {
+            response.headers_mut().insert(http::header::RETRY_AFTER, seconds.into());
+        }
         self.add_cors_headers(response.headers_mut(), &config.trusted_origins, allows_any_origin);
         response
     }

@@ -7,12 +7,11 @@ use http::header::{CACHE_CONTROL, EXPIRES, SET_COOKIE};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::build::Gateway;
-use super::logout::Logout;
+use super::logout::{Logout, says_all};
 use crate::config::SessionRule;
 use crate::config::file::parse_duration;
 use crate::decision::token_header::{sensitive, token_value};
 use crate::decision::{Received, Route};
-use crate::jwt::Claims;
 use crate::proxy::hop;
 use crate::rejection::{Reason, Rejection};
 use crate::session::Sessions;
@@ -108,7 +107,8 @@ impl<'a> SessionCommands<'a> {
             in_cookie: rule.cookie.as_ref().and_then(|cookie| last(&cookie.set_by)),
             ttl: headers.get_all(&rule.ttl_header).iter().next_back().cloned(),
             subject: last(&rule.subject_header).map(|value| text::of_header(value.as_bytes()).into_owned()),
-            logout: headers.contains_key(&rule.logout_header),
+            logout: headers.contains_key(&rule.logout_header)
+                && !(rule.keep_on_logout && says_all(headers, &rule.logout_header)),
         }
     }
 
@@ -126,13 +126,11 @@ impl<'a> SessionCommands<'a> {
         }
         let ttl = self.lifetime(&sessions.rule);
         let mut mint = async |token: &HeaderValue| {
-            let claims = Claims::of_real_token(token.as_bytes());
-            let subject = self.subject.clone().or_else(|| claims.subject());
-            if subject.is_none() {
+            let record = Sessions::record_for(token.as_bytes(), self.subject.clone(), ttl);
+            if record.subject.is_none() {
                 gateway.hints.session_without_subject(&sessions.rule);
             }
-            let client_id = claims.get("client_id").and_then(|value| value.as_str());
-            let minted = sessions.mint(token.as_bytes(), subject.as_deref(), client_id, ttl).await;
+            let minted = sessions.create(record).await;
             minted.inspect(|reference| report.hide(reference.as_bytes()))
         };
         if let Some((token, header)) = self.in_header.as_ref().zip(sessions.rule.header.as_ref()) {

@@ -15,6 +15,7 @@ pub use claims::Claims;
 pub use discovery::jwks_uri;
 pub use key_set::KeySet;
 pub use token::{Token, looks_like_jwt, sign, sign_with};
+pub use validity::{Validity, check_audience};
 
 use crate::cache::{Cache, Cached, weight_of_token};
 use crate::clock::Millis;
@@ -24,7 +25,6 @@ use crate::rejection::{Reason, Rejection};
 use crate::store::Id;
 use crate::telemetry::metrics::CacheMetrics;
 use crate::trace::Trace;
-use validity::Validity;
 
 /// The claim that marks a logout token, as a JSON Pointer (OpenID Connect Back-Channel Logout, 2.4).
 pub const LOGOUT_EVENT: &str = "/events/http:~1~1schemas.openid.net~1event~1backchannel-logout";
@@ -90,7 +90,7 @@ impl Issuer {
 
     /// Whether the token's `iss` is one of this issuer's.
     pub fn is_named_in(&self, claims: &Claims) -> bool {
-        claims.text("iss").is_some_and(|received| self.names().iter().any(|name| name == received))
+        tenant::names_issuer(&self.rules, claims)
     }
 
     /// The `iss` values of its tokens. When there are none, any value is accepted.
@@ -156,7 +156,7 @@ impl Issuer {
         let verify = async |keys: &KeySet, sibling| {
             keys.verify(token, issuer, algorithm, now).await.map(|version| VerifiedBy { sibling, version })
         };
-        let Some(at) = self.sibling_keys.iter().position(|(name, _)| name == issuer) else {
+        let Some(at) = self.sibling_keys.iter().position(|(name, _)| tenant::covers(name, issuer)) else {
             return verify(&self.keys, None).await;
         };
         let own = &self.sibling_keys[at].1;
@@ -191,22 +191,19 @@ impl Issuer {
             let detail = "expected a token that grants access, received a logout token";
             return Err(trace.refuse("type", Reason::TokenMalformed, detail));
         }
-        let validity =
-            Validity::read(&claims).map_err(|why| trace.refuse("times", Reason::TokenMalformed, why))?;
-        validity.check(&self.rules, now, trace)?;
-        if let Some(audiences) = &self.rules.audiences {
-            let received = claims.get(&self.rules.audience_claim);
-            let matches = claims
-                .values(&self.rules.audience_claim)
-                .any(|value| audiences.iter().any(|audience| value == audience));
-            trace.check("audience", matches, Reason::AudienceMismatch, || {
+        if let Some(types) = &self.rules.types {
+            let is_listed = types.iter().any(|name| token.media_type == Some(token::media_type(name)));
+            trace.check("type", is_listed, Reason::TokenMalformed, || {
                 format!(
-                    "expected one of {audiences:?} in {}, received {}",
-                    self.rules.audience_claim,
-                    received.unwrap_or_default()
+                    "expected a typ among {types:?}, received {:?}",
+                    token.media_type.as_deref().unwrap_or_default()
                 )
             })?;
         }
+        let validity =
+            Validity::read(&claims).map_err(|why| trace.refuse("times", Reason::TokenMalformed, why))?;
+        validity.check(&self.rules, now, trace)?;
+        check_audience(&self.rules, &claims, trace)?;
         let verified = Arc::new(Verified {
             claims,
             text: token.text.into(),
@@ -269,8 +266,9 @@ pub async fn verify_among<'a, L: Copy>(
             .collect();
         trace.check("issuer", !candidates.is_empty(), Reason::IssuerUnknown, || {
             format!(
-                "expected one of {:?}, received {received}",
-                issuers.flat_map(|(_, issuer)| issuer.names()).collect::<Vec<_>>()
+                "expected one of {:?}, received {received}{}",
+                issuers.flat_map(|(_, issuer)| issuer.names()).collect::<Vec<_>>(),
+                claims.get("tid").map(|tenant| format!(" with the tid {tenant}")).unwrap_or_default()
             )
         })?;
         // Entries may share an `iss` and differ in audience or keys. An outage of one outranks a refusal.

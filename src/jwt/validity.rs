@@ -1,4 +1,4 @@
-//! When a token may be used.
+//! When, and by whom, a token may be used.
 
 use super::Claims;
 use crate::clock::{Millis, millis, timestamp};
@@ -15,13 +15,19 @@ pub struct Validity {
 impl Validity {
     /// A time is any JSON number. Anything else is an error, never taken for an absent claim.
     pub fn read(claims: &Claims) -> Result<Self, String> {
+        claims.get("exp").ok_or("exp is missing")?;
+        Self::read_open_ended(claims)
+    }
+
+    /// For an introspection answer, which need not have an `exp`.
+    pub fn read_open_ended(claims: &Claims) -> Result<Self, String> {
         let time = |name: &str| {
             let seconds =
                 claims.get(name).map(|value| value.as_f64().ok_or_else(|| format!("{name} is not a number")));
             seconds.transpose().map(|seconds| seconds.map(|seconds| (seconds * 1000.0) as Millis))
         };
         Ok(Self {
-            expires_at: time("exp")?.ok_or("exp is missing")?,
+            expires_at: time("exp")?.unwrap_or(Millis::MAX),
             not_before: time("nbf")?,
             issued_at: time("iat")?,
         })
@@ -48,6 +54,23 @@ impl Validity {
         trace
             .check("max_age", issued_at >= oldest, Reason::TokenTooOld, || compare("from", oldest, issued_at))
     }
+}
+
+pub fn check_audience(rules: &TokenRules, claims: &Claims, trace: &mut Trace) -> Result<(), Rejection> {
+    if let Some(audiences) = &rules.audiences {
+        let received = claims.get(&rules.audience_claim);
+        let matches = claims
+            .values(&rules.audience_claim)
+            .any(|value| audiences.iter().any(|audience| value == audience));
+        trace.check("audience", matches, Reason::AudienceMismatch, || {
+            format!(
+                "expected one of {audiences:?} in {}, received {}",
+                rules.audience_claim,
+                received.unwrap_or_default()
+            )
+        })?;
+    }
+    Ok(())
 }
 
 fn compare(relation: &str, bound: Millis, received: Millis) -> String {

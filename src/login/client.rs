@@ -211,6 +211,7 @@ impl Login {
             provider_time: id_claims
                 .and_then(|claims| claims.get("iat")?.as_f64())
                 .map(|seconds| seconds as u64),
+            ..Details::default()
         };
         Ok(LoggedIn { subject: format!("{}:{subject}", self.name), grant, details })
     }

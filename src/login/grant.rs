@@ -50,13 +50,13 @@ impl Grant {
     }
 
     pub fn parsed_claims(&self) -> Claims {
-        Claims::from_json(self.claims_as_text()).unwrap_or_default()
+        Claims::from_json(crate::text::ascii_json(&self.claims)).unwrap_or_default()
     }
 
     /// `None` if the login gave no token of that kind.
     pub fn real_token(&self, kind: RealToken) -> Option<String> {
         match kind {
-            RealToken::Claims => Some(self.claims_as_text()),
+            RealToken::Claims => Some(crate::text::ascii_json(&self.claims)),
             RealToken::AccessToken => Some(self.access_token.clone()),
             RealToken::IdToken => self.id_token.clone(),
         }
@@ -78,18 +78,5 @@ impl Grant {
             None => self.received_at + REFRESH_WITHOUT_EXPIRY,
         };
         self.refresh_token.as_ref().map(|_| due.max(self.retry_at))
-    }
-
-    /// JSON in printable ASCII, so that every app reads it from a header in the same way.
-    fn claims_as_text(&self) -> String {
-        let mut text = String::new();
-        for character in serde_json::to_string(&self.claims).expect("claims are plain JSON").chars() {
-            match character {
-                ' '..='~' => text.push(character),
-                _ => text
-                    .extend(character.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}"))),
-            }
-        }
-        text
     }
 }

@@ -9,6 +9,7 @@ use metrics::counter;
 use reqwest::redirect::Policy;
 use url::Url;
 
+use super::client_auth::read_token;
 use super::http::{builder, describe, read_body, shown};
 use crate::clock::{self, millis};
 use crate::config::RemoteKeys;
@@ -151,6 +152,11 @@ impl Fetcher<'_> {
             .map_err(failed)?
             .get(url.clone())
             .header(ACCEPT, "application/json, application/jwk-set+json");
+        if let Some(file) =
+            self.provider.bearer_token_file.as_ref().filter(|_| url.origin() == self.provider.url.origin())
+        {
+            request = request.bearer_auth(read_token(file).await?);
+        }
         if let Some(etag) = etag {
             request = request.header(IF_NONE_MATCH, etag);
         }

@@ -4,6 +4,7 @@ mod calls;
 mod client_auth;
 mod error;
 mod http;
+mod introspection;
 mod key_fetcher;
 mod key_sets;
 mod metadata;
@@ -11,6 +12,7 @@ mod token_response;
 
 pub use calls::{Provider, Traffic};
 pub use error::Error;
+pub use introspection::{Introspected, Introspector};
 pub use key_sets::KeySets;
 pub use metadata::Metadata;
 pub use token_response::TokenResponse;

@@ -1,8 +1,10 @@
 //! Reference tokens: minting and resolving them, and the cookies that carry them.
 
 pub mod cookies;
+pub mod reference;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use http::HeaderValue;
@@ -10,9 +12,10 @@ use metrics::{Counter, counter};
 
 use crate::clock::{self, Millis, millis};
 use crate::config::SessionRule;
-use crate::crypto;
-use crate::store::{self, CACHED, Handle, Id, Kind, Record, Store};
+use crate::jwt::Claims;
+use crate::store::{self, CACHED, Details, Handle, Id, Kind, Record, Store};
 
+const HOUR: Millis = 3_600_000;
 const MAX_UNEXTENDED: u64 = 100_000;
 
 /// One session rule at work.
@@ -24,6 +27,10 @@ pub struct Sessions {
     /// Holds the rule's name, so that a reference works only under the rule that minted it.
     domain: String,
     store: Arc<Store>,
+    /// The details that all of this rule's records have.
+    details: Arc<Details>,
+    /// After a failed write, notes that can wait are not tried again before this time.
+    quiet_until: AtomicU64,
     /// Sessions in use whose idle time the store would not reset. `None` without an idle timeout.
     unextended: Option<moka::sync::Cache<Id, ()>>,
 }
@@ -53,6 +60,12 @@ impl Sessions {
         });
         Self {
             domain: format!("session:{}", rule.name),
+            details: Arc::new(Details {
+                rule: Some(rule.name.as_str().into()),
+                is_key: rule.prefix.is_some(),
+                ..Details::default()
+            }),
+            quiet_until: AtomicU64::new(0),
             rule,
             created,
             logged_out,
@@ -77,13 +90,31 @@ impl Sessions {
         .await
     }
 
+    /// The record of a session for a real token that the app chose. Without a `subject`, the token's `sub` is used.
+    pub fn record_for(real_token: &[u8], subject: Option<String>, ttl: Duration) -> Record {
+        let (claims, now) = (Claims::of_real_token(real_token), clock::now());
+        let subject = subject.or_else(|| claims.subject());
+        Record::new(Kind::Session, real_token, now, now + millis(ttl))
+            .owned_by(subject.as_deref(), claims.text("client_id"))
+    }
+
     /// Stores the record under a new reference, and gives that once the store has confirmed it.
     pub async fn create(&self, mut record: Record) -> store::Result<String> {
-        let mut bytes = vec![0; self.rule.token_length];
-        crypto::fill_random(&mut bytes);
-        let reference = crypto::encode(bytes);
+        let reference = reference::generate(&self.rule);
         record.lapses_at = self.lapse_after_use(record.created_at, record.expires_at);
+        record.details = Some(match record.details.take().map(Arc::unwrap_or_clone) {
+            Some(own) => {
+                Arc::new(Details { rule: self.details.rule.clone(), is_key: self.details.is_key, ..own })
+            }
+            None => self.details.clone(),
+        });
+        let (cap, revision) = (self.rule.max_per_subject.zip(record.subject.clone()), record.revision);
         self.store.create(Handle::new(&self.domain, reference.as_bytes()), record).await?;
+        if let Some((most, subject)) = cap {
+            let is_another =
+                |other: &Record| other.rule() == Some(&self.rule.name) && other.revision != revision;
+            self.store.cap(&subject, most - 1, is_another).await?;
+        }
         self.created.increment(1);
         Ok(reference)
     }
@@ -106,7 +137,7 @@ impl Sessions {
         max_age: Duration,
         now: Millis,
     ) -> store::Result<Option<Session>> {
-        if !has_reference_length(reference) {
+        if !reference::is_well_formed(&self.rule, reference) {
             return Ok(None);
         }
         let handle = Handle::new(&self.domain, reference);
@@ -118,8 +149,12 @@ impl Sessions {
         let session = self.find(reference, CACHED, now).await?;
         if let Some(Session { record, .. }) = &session {
             let needed = self.rule.idle_timeout.map_or(Millis::MAX, |idle| now + millis(idle));
-            if record.lapses_at < needed.min(record.expires_at) {
-                Box::pin(self.extend(reference, record, now)).await;
+            let is_new_hour = self.details.is_key
+                && record.details.as_ref().and_then(|details| details.last_used_at) < Some(now - now % HOUR);
+            let has_note =
+                (is_new_hour || record.is_sealed_by_older_secret()) && now >= self.quiet_until.load(Relaxed);
+            if record.lapses_at < needed.min(record.expires_at) || has_note {
+                Box::pin(self.note_use(reference, record, now)).await;
             }
         } else if self.unextended.as_ref().is_some_and(|ids| ids.get(&self.id(reference)).is_some()) {
             // It lapsed while in use, because the store took no writes. While that lasts it is an outage,
@@ -137,14 +172,21 @@ impl Sessions {
         HeaderValue::try_from(cookie.to_string()).ok()
     }
 
-    /// A swap, so that it cannot bring back a session that has just ended. The session was valid
+    /// Resets the idle time, notes the hour of use, and moves the record to the newest secret.
+    ///
+    /// This is a swap, so that it cannot bring back a session that has just ended. The session was valid
     /// when it was read, so a failure here does not fail the request.
-    async fn extend(&self, reference: &[u8], record: &Record, now: Millis) {
+    async fn note_use(&self, reference: &[u8], record: &Record, now: Millis) {
         let mut extended = record.revised(record.payload.clone());
         extended.lapses_at = self.lapse_after_use(now, record.expires_at);
+        if self.details.is_key {
+            Arc::make_mut(extended.details.get_or_insert_with(|| self.details.clone())).last_used_at =
+                Some(now - now % HOUR);
+        }
         let handle = Handle::new(&self.domain, reference);
         if let Err(error) = self.store.replace(handle, record, extended).await {
-            tracing::warn!(%error, "a session's idle time could not be reset");
+            tracing::warn!(%error, "a session's use could not be noted, so its idle time is not reset");
+            self.quiet_until.store(now + 1000, Relaxed);
             self.unextended.iter().for_each(|ids| ids.insert(handle.id, ()));
         }
     }
@@ -153,10 +195,4 @@ impl Sessions {
     fn lapse_after_use(&self, now: Millis, expires_at: Millis) -> Millis {
         self.rule.idle_timeout.map_or(expires_at, |idle| expires_at.min(now + millis(idle + idle / 10)))
     }
-}
-
-/// Any allowed length passes, so that a change of `token_length` ends no session.
-pub fn has_reference_length(text: &[u8]) -> bool {
-    let encoded = |bytes: usize| (bytes * 4).div_ceil(3);
-    (encoded(SessionRule::MIN_TOKEN_LENGTH)..=encoded(SessionRule::MAX_TOKEN_LENGTH)).contains(&text.len())
 }

@@ -57,6 +57,8 @@ impl Signer {
             issuers: vec![settings.issuer.clone()],
             audiences: Some(vec![settings.audience.clone()]),
             audience_claim: "aud".into(),
+            tenants: None,
+            types: None,
             // Each key of the ring is bound to one.
             algorithms: Algorithm::ALL.to_vec(),
             // Another replica's clock may be ahead, but a token of ours ends when it says.

@@ -32,6 +32,9 @@ pub trait Backend: Send + Sync {
     /// Adds the blob and its entries, unless a live one has its id.
     fn insert(&self, blob: Blob, entries: Vec<IndexEntry>) -> Reply<'_, bool>;
 
+    /// Adds entries for a blob that is already there.
+    fn index(&self, entries: Vec<IndexEntry>) -> Reply<'_, ()>;
+
     /// Writes the blob only over a live one that starts with `stamp`.
     fn swap(&self, stamp: Vec<u8>, blob: Blob) -> Reply<'_, bool>;
 
@@ -41,6 +44,12 @@ pub trait Backend: Send + Sync {
     /// Tells the other replicas to drop their copies of a blob, if the backend has a way to.
     fn announce(&self, _id: Id) -> Reply<'_, ()> {
         Box::pin(async { Ok(()) })
+    }
+
+    /// One step of GCRA on a counter that all replicas share. Times are in microseconds.
+    /// Gives how long the caller must wait, which is zero if the request was counted.
+    fn count_request(&self, _key: IndexKey, _interval: u64, _tolerance: u64) -> Reply<'_, u64> {
+        Box::pin(async { Err(super::Error::Unavailable("this store keeps no counters".into())) })
     }
 
     /// Whether an index entry stays when its blob lapses or is taken, until it is dropped or expires.

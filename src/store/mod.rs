@@ -15,7 +15,7 @@ mod sqlite;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::try_join_all;
+use futures_util::future::{join_all, try_join_all};
 
 pub use record::{Details, Handle, Id, Kind, Owner, Position, Record};
 
@@ -104,7 +104,7 @@ impl Store {
     pub async fn replace(&self, handle: Handle<'_>, old: &Record, new: Record) -> Result<bool> {
         match &self.0 {
             Inner::Memory(memory) => memory.replace(handle.id, old.revision, new),
-            Inner::Sealed(sealed) => sealed.replace(handle, old.revision, &new).await,
+            Inner::Sealed(sealed) => sealed.replace(handle, old.revision, new).await,
         }
     }
 
@@ -134,17 +134,32 @@ impl Store {
 
     /// Removes all of one owner's records, and gives the sessions and families among them.
     pub async fn revoke(&self, owner: Owner<'_>) -> Result<Vec<Id>> {
-        self.revoke_except(owner, &[]).await
+        self.revoke_except(owner, &[], &[]).await
     }
 
-    /// A batch that fails, as one with a record on a dead shard does, does not spare the batches after it.
-    pub async fn revoke_except(&self, owner: Owner<'_>, spared: &[Id]) -> Result<Vec<Id>> {
+    /// Spares the records with these ids, and the sessions of these rules.
+    /// A record or a batch that fails, as one on a dead shard does, does not spare those after it.
+    pub async fn revoke_except(&self, owner: Owner<'_>, ids: &[Id], rules: &[&str]) -> Result<Vec<Id>> {
         let (mut ended, mut failure, mut before) = (Vec::new(), None, Position::END);
         loop {
             let mut batch = self.scan(owner, before).await?;
             let Some(last) = batch.last() else { return failure.map_or(Ok(ended), Err) };
             before = *last;
-            batch.retain(|position| !spared.contains(&position.id));
+            batch.retain(|position| !ids.contains(&position.id));
+            if !rules.is_empty() {
+                let reads =
+                    batch.iter().map(|position| self.get(Handle::by_id(position.id), FRESH, clock::now()));
+                let mut records = join_all(reads).await.into_iter();
+                batch.retain(|_| match records.next().expect("each position was read") {
+                    Ok(record) => {
+                        !record.is_some_and(|record| record.rule().is_some_and(|rule| rules.contains(&rule)))
+                    }
+                    Err(error) => {
+                        failure = Some(error);
+                        false
+                    }
+                });
+            }
             match self.remove(&batch.iter().map(|position| position.id).collect::<Vec<_>>()).await {
                 Ok(removed) => {
                     batch.retain(|position| !removed.contains(&position.id));
@@ -153,6 +168,15 @@ impl Store {
                 }
                 Err(error) => failure = Some(error),
             }
+        }
+    }
+
+    /// Counts one request against a limit that all replicas share. Gives the microseconds until it could pass,
+    /// which is zero if it has.
+    pub async fn count_request(&self, key: &[u8], interval: u64, tolerance: u64) -> Result<u64> {
+        match &self.0 {
+            Inner::Memory(_) => Err(Error::Unavailable("the memory store keeps no counters".into())),
+            Inner::Sealed(sealed) => sealed.count_request(key, interval, tolerance).await,
         }
     }
 
@@ -178,8 +202,19 @@ impl Store {
         &self,
         owner: Owner<'_>,
         since: Millis,
+        before: Position,
+        limit: usize,
+    ) -> Result<Vec<(Position, Arc<Record>)>> {
+        self.list_where(owner, since, before, limit, |_| true).await
+    }
+
+    pub async fn list_where(
+        &self,
+        owner: Owner<'_>,
+        since: Millis,
         mut before: Position,
         limit: usize,
+        is_wanted: impl Fn(&Record) -> bool,
     ) -> Result<Vec<(Position, Arc<Record>)>> {
         let mut found = Vec::new();
         while found.len() < limit {
@@ -192,7 +227,9 @@ impl Store {
             let (records, mut missing) = (try_join_all(reads).await?, Vec::new());
             for (position, record) in batch.into_iter().zip(records) {
                 match record {
-                    Some(record) if record.kind.is_login() => found.push((position, record)),
+                    Some(record) if record.kind.is_login() && is_wanted(&record) => {
+                        found.push((position, record))
+                    }
                     Some(_) => {}
                     None => missing.push(position),
                 }

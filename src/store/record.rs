@@ -52,6 +52,18 @@ pub struct Record {
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Details {
+    /// The name of the session's rule.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rule: Option<Arc<str>>,
+    /// What its owner calls it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
+    /// Set for an API key, which is also indexed by its rule.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_key: bool,
+    /// The start of the hour in which an API key was last used.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub last_used_at: Option<Millis>,
     /// The names under which a provider's logout finds the session.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub provider_names: Vec<String>,
@@ -67,6 +79,8 @@ pub enum Owner<'a> {
     Client(&'a str),
     /// One of `Details::provider_names`.
     Provider(&'a str),
+    /// A rule whose sessions are API keys.
+    Rule(&'a str),
 }
 
 /// The hashed name of one owner's index.
@@ -143,6 +157,11 @@ impl Record {
         Self { revision: u64::from_be_bytes(random()), payload, ..self.clone() }
     }
 
+    /// `None` if the record is not a session, or is from a release that did not note the rule.
+    pub fn rule(&self) -> Option<&str> {
+        self.details.as_ref()?.rule.as_deref()
+    }
+
     pub fn is_live(&self, now: Millis) -> bool {
         now < self.lapses_at
     }
@@ -152,15 +171,14 @@ impl Record {
     }
 
     pub(super) fn owners(&self) -> impl Iterator<Item = Owner<'_>> {
-        [self.subject.as_deref().map(Owner::Subject), self.client_id.as_deref().map(Owner::Client)]
-            .into_iter()
-            .flatten()
-            .chain(
-                self.details
-                    .iter()
-                    .flat_map(|details| &details.provider_names)
-                    .map(|name| Owner::Provider(name)),
-            )
+        let key_rule = self.rule().filter(|_| self.details.as_ref().is_some_and(|details| details.is_key));
+        let single = [
+            self.subject.as_deref().map(Owner::Subject),
+            self.client_id.as_deref().map(Owner::Client),
+            key_rule.map(Owner::Rule),
+        ];
+        let at_provider = self.details.iter().flat_map(|details| &details.provider_names);
+        single.into_iter().flatten().chain(at_provider.map(|name| Owner::Provider(name)))
     }
 
     /// The memory that it takes, with its share of tables and indexes.
@@ -177,6 +195,7 @@ impl<'a> Owner<'a> {
             Self::Subject(subject) => [b"subject\0", subject.as_bytes()],
             Self::Client(client) => [b"client\0", client.as_bytes()],
             Self::Provider(name) => [b"provider\0", name.as_bytes()],
+            Self::Rule(name) => [b"rule\0", name.as_bytes()],
         }
     }
 }

@@ -63,10 +63,8 @@ impl Sealer {
         Self(masters.collect())
     }
 
-    /// An indexed record stays with the secret that its index entries were made under: sealed
-    /// anew, it would outlive that secret and revocation would no longer find it.
     pub fn seal(&self, handle: Handle<'_>, record: &Record) -> Vec<u8> {
-        let master = &self.0[if record.owners().next().is_some() { record.sealed_by } else { 0 }];
+        let master = &self.0[0];
         let reference = handle.reference.expect("whoever writes a record holds its reference");
         let summary = summarize(record);
         let mut blob = stamp(record.revision);
@@ -113,6 +111,11 @@ impl Sealer {
     /// The keys of the indexes that `record` is in.
     pub fn index_keys<'a>(&'a self, record: &'a Record) -> impl Iterator<Item = IndexKey> + 'a {
         record.owners().map(|owner| self.0[record.sealed_by].index_key(owner))
+    }
+
+    /// The name of a rate limit's counter, which gives away no address and no subject.
+    pub fn counter_key(&self, key: &[u8]) -> IndexKey {
+        truncated(self.0[0].derive(&[b"counter\0", key]).as_ref())
     }
 
     /// The keys of one owner's indexes, one for each secret.

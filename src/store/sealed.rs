@@ -22,7 +22,7 @@ pub struct Sealed {
     sealer: Sealer,
     cache: Option<Arc<Cache>>,
     timeout: Duration,
-    durations: [Histogram; 5],
+    durations: [Histogram; 6],
     /// How far the pruning of each long index has come.
     prune_cursors: moka::sync::Cache<IndexKey, Position>,
 }
@@ -34,11 +34,12 @@ enum Operation {
     Replace,
     Remove,
     Scan,
+    Count,
 }
 
 impl Sealed {
     pub fn new(backend: Box<dyn Backend>, cache: Option<Arc<Cache>>, settings: &config::Store) -> Self {
-        let durations = ["get", "insert", "replace", "remove", "scan"]
+        let durations = ["get", "insert", "replace", "remove", "scan", "count"]
             .map(|name| histogram!("reftoken_store_duration_seconds", "operation" => name));
         Self {
             backend,
@@ -85,10 +86,24 @@ impl Sealed {
         Ok(inserted)
     }
 
-    pub async fn replace(&self, handle: Handle<'_>, revision: u64, record: &Record) -> Result<bool> {
+    /// A record under an older secret moves to the first. It is indexed under that secret before it is written,
+    /// so that a revocation finds it at every moment.
+    pub async fn replace(&self, handle: Handle<'_>, revision: u64, mut record: Record) -> Result<bool> {
+        if std::mem::take(&mut record.sealed_by) > 0 {
+            self.call(Operation::Replace, self.backend.index(self.entries(handle.id, &record).collect()))
+                .await?;
+        }
         let _forget = self.forget_after(std::slice::from_ref(&handle.id));
-        self.call(Operation::Replace, self.backend.swap(seal::stamp(revision), self.blob(handle, record)))
+        self.call(Operation::Replace, self.backend.swap(seal::stamp(revision), self.blob(handle, &record)))
             .await
+    }
+
+    pub async fn count_request(&self, key: &[u8], interval: u64, tolerance: u64) -> Result<u64> {
+        self.call(
+            Operation::Count,
+            self.backend.count_request(self.sealer.counter_key(key), interval, tolerance),
+        )
+        .await
     }
 
     pub async fn announce_change(&self, id: Id) {

@@ -5,8 +5,10 @@ import functools
 import json
 import ssl
 import threading
+import time
 from contextlib import suppress
 
+import jwt
 import pytest
 from harness import Gateway, fetch, free_port
 from strangers.servers import nginx
@@ -129,3 +131,24 @@ def test_a_cookie_websocket_passes_nginx_on_another_port(tmp_path, app):
         with Gateway(tmp_path, config) as gateway, nginx(tmp_path, port, gateway.address):
             cookie = fetch(gateway.url, {"Reply-Reftoken-Set-Cookie": "ann"})[1]["Set-Cookie"].split(";")[0]
             assert asyncio.run(first_message(port, cookie))["reftoken-real-token"] == "ann"
+
+
+@pytest.mark.parametrize(("chosen", "offered"), [("chat.v2", ["chat.v2"]), (None, [])])
+def test_chromium_sends_its_token_as_a_subprotocol(tmp_path, page, chosen, offered):
+    secret = "s" * 32
+    issuer = {"audiences": "any", "secret": secret, "token_from": [{"subprotocol": "bearer."}]}
+    token = jwt.encode({"sub": "ann", "exp": time.time() + 600}, secret)
+    open_socket = """([url, protocols]) => new Promise((resolve, reject) => {
+        const socket = new WebSocket(url, protocols);
+        socket.onmessage = (event) => resolve([socket.protocol, JSON.parse(event.data)]);
+        socket.onerror = () => reject(new Error("the handshake failed"));
+    })"""
+    with serve(greet_and_echo, "127.0.0.1", 0, subprotocols=offered or None) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        upstream = f"http://127.0.0.1:{server.socket.getsockname()[1]}"
+        with Gateway(tmp_path, {"upstream": upstream, "issuers": {"idp": issuer}}) as gateway:
+            page.goto(f"{gateway.admin}/healthz")
+            protocols = [f"bearer.{token}", *offered]
+            protocol, seen = page.evaluate(open_socket, [f"ws://{gateway.address}/", protocols])
+    assert protocol == (chosen or f"bearer.{token}")
+    assert (seen["authorization"], seen.get("sec-websocket-protocol")) == (f"Bearer {token}", chosen)

@@ -2,6 +2,7 @@
 
 mod support;
 
+mod api_keys;
 mod configuration;
 mod control;
 mod cookies;
@@ -12,8 +13,10 @@ mod formats;
 mod hints;
 mod http2_apps;
 mod http2_clients;
+mod introspection;
 mod issuer_lists;
 mod jwt;
+mod jwt_variants;
 mod key_ring;
 mod key_sets;
 mod layout;
@@ -29,6 +32,7 @@ mod panics;
 mod promises;
 mod proxy;
 mod proxy_protocol;
+mod rate_limits;
 mod redis_faults;
 mod redis_limits;
 mod redis_topologies;

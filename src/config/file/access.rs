@@ -1,11 +1,9 @@
-//! The sections of the file that say who gets in: sessions, issuers, routes and signing.
+//! The sections of the file that say who gets in: sessions, issuers and signing.
 
-use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
-use super::provider::{Client, Endpoints, Login};
+use super::provider::{Client, Endpoints, Introspection, Login};
 use super::values::{Switch, TimeSpan, one_or_many};
 use crate::crypto::{Algorithm, Secret};
 
@@ -33,6 +31,12 @@ pub struct SessionRule {
     pub logout_header: String,
     /// The response header that says whose session it is.
     pub subject_header: String,
+    /// Makes the references API keys: this, an underscore, random letters and digits, and a checksum.
+    pub prefix: Option<String>,
+    /// Spares these sessions from `Reftoken-Logout: all`. A revocation still ends them.
+    pub keep_on_logout: bool,
+    /// The most sessions of this rule that one subject may have. The oldest ends to make room. Default: no cap.
+    pub max_per_subject: Option<usize>,
 }
 
 impl SessionRule {
@@ -52,6 +56,9 @@ impl Default for SessionRule {
             ttl_header: "Reftoken-TTL".into(),
             logout_header: "Reftoken-Logout".into(),
             subject_header: "Reftoken-Subject".into(),
+            prefix: None,
+            keep_on_logout: false,
+            max_per_subject: None,
         }
     }
 }
@@ -148,6 +155,13 @@ pub struct Issuer {
     pub endpoints: Endpoints,
     pub client: Option<Client>,
     pub login: Option<Login>,
+    pub introspection: Option<Introspection>,
+    /// The accepted values of a token's `typ`, like at+jwt. Default: any but logout+jwt.
+    #[schemars(schema_with = "one_or_many::<String>")]
+    pub types: Option<Vec<String>>,
+    /// With {tenantid} in `issuer`, the tenants that are accepted. `any` opts out.
+    #[schemars(schema_with = "one_or_many::<String>")]
+    pub tenants: Vec<String>,
 }
 
 impl Default for Issuer {
@@ -171,17 +185,24 @@ impl Default for Issuer {
             endpoints: Endpoints::default(),
             client: None,
             login: None,
+            introspection: None,
+            types: None,
+            tenants: Vec::new(),
         }
     }
 }
 
-/// A place in which clients send the token. Give one of the keys.
+/// A place in which clients send the token. Give one of `header`, `cookie`, `query` and `subprotocol`.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct TokenFrom {
     pub header: Option<String>,
     pub cookie: Option<String>,
     pub query: Option<String>,
+    /// The start of the WebSocket subprotocol whose rest is the token, like `bearer.`.
+    pub subprotocol: Option<String>,
+    /// With `header`, the word before the token. `none` means that there is none. Default: Bearer.
+    pub scheme: Option<String>,
 }
 
 /// How a key set is fetched.
@@ -198,6 +219,8 @@ pub struct Jwks {
     pub ca: Option<String>,
     /// Allows plain HTTP beyond loopback.
     pub insecure_http: bool,
+    /// A file with a bearer token for fetching the keys, as Kubernetes needs. It is read at each fetch.
+    pub bearer_token_file: Option<String>,
 }
 
 impl Default for Jwks {
@@ -208,6 +231,7 @@ impl Default for Jwks {
             max_stale: TimeSpan::secs(DAY),
             ca: None,
             insecure_http: false,
+            bearer_token_file: None,
         }
     }
 }
@@ -226,78 +250,6 @@ pub struct Exchange {
     pub client_id: Option<String>,
     /// How many exchanged families one subject may have. The oldest ends to make room. Default: 100.
     pub max_per_subject: Option<usize>,
-}
-
-#[derive(Default, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-pub struct Route {
-    /// The `route` label in metrics and logs. Default: the path.
-    pub name: Option<String>,
-    /// A prefix of whole segments. Default: `/`.
-    pub path: Option<String>,
-    /// Matches the path alone, and nothing below it.
-    pub exact: bool,
-    /// A host name without a port, or `*.example.com`.
-    pub host: Option<String>,
-    /// Default: all. GET includes HEAD.
-    pub methods: Option<Vec<String>>,
-    /// Another app for this route.
-    pub upstream: Option<String>,
-    /// The `Host` that the app gets. Default: the client's.
-    pub host_header: Option<String>,
-    /// Removes `path` from the start of the target, and names it in `X-Forwarded-Prefix`.
-    pub strip_prefix: bool,
-    /// How long the app has to begin its response. Default: `timeouts.response`, or a gRPC caller's longer deadline.
-    pub timeout: Option<TimeSpan>,
-    pub auth: Auth,
-    /// The session rules and issuers that count, in order. Default: every issuer, then the session rule.
-    pub accept: Option<Vec<String>>,
-    pub require: Require,
-    /// Where a browser navigation goes instead of a 401. `{target}` stands for the path and query that it asked for.
-    pub redirect: Option<String>,
-    /// The issuer at which a navigation with no credential logs in. With a list, the user chooses.
-    #[schemars(schema_with = "one_or_many::<String>")]
-    pub login: Vec<String>,
-    /// Lets CORS preflights pass with no identity.
-    pub allow_preflight: bool,
-    pub forward: Forward,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
-pub enum Auth {
-    /// No valid credential is a 401.
-    #[default]
-    Required,
-    /// With no valid credential the request goes on as anonymous.
-    Optional,
-    /// Credentials are removed without being checked.
-    None,
-}
-
-#[derive(Clone, Copy, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
-#[serde(rename_all = "snake_case")]
-pub enum Forward {
-    /// The app gets the real token or the verified JWT.
-    #[default]
-    AsIs,
-    /// The app gets a short-lived JWT of the gateway's own.
-    Signed,
-}
-
-#[derive(Default, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-pub struct Require {
-    /// All must be present.
-    pub scopes: Vec<String>,
-    /// Each claim must equal, or as an array contain, one of its values.
-    #[schemars(with = "IndexMap<String, Value>")]
-    pub claims: IndexMap<String, Vec<Value>>,
-    /// The `acr` claim must be one of these. On a route with `login`, a browser is sent to get one.
-    #[schemars(schema_with = "one_or_many::<String>")]
-    pub acr: Vec<String>,
-    /// The user must have authenticated this recently, by the `auth_time` claim.
-    pub auth_age: Option<TimeSpan>,
 }
 
 #[derive(Deserialize, JsonSchema)]

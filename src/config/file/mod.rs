@@ -4,6 +4,7 @@
 
 mod access;
 mod provider;
+mod routes;
 mod values;
 
 use std::time::Duration;
@@ -14,6 +15,7 @@ use serde::{Deserialize, Serialize};
 
 pub use access::*;
 pub use provider::*;
+pub use routes::*;
 pub use values::{LONGEST, OrAny, Size, Switch, TimeSpan, parse_duration};
 
 use crate::crypto::Secret;
@@ -190,6 +192,8 @@ pub struct Limits {
     pub token_size: Size,
     /// Open client connections.
     pub connections: usize,
+    /// A rate limit by address for all of the gateway's own endpoints under /.reftoken/.
+    pub own_endpoints: Option<RateLimit>,
 }
 
 impl Default for Limits {
@@ -199,6 +203,7 @@ impl Default for Limits {
             header_count: None,
             token_size: Size(32 << 10),
             connections: 10_000,
+            own_endpoints: None,
         }
     }
 }

@@ -1,11 +1,11 @@
-//! The keys of an issuer that are about calling its provider: the client, its endpoints, and login.
+//! The keys of an issuer that are about calling its provider: the client, its endpoints, login and introspection.
 
 use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::values::{OrAny, one_or_many};
+use super::values::{OrAny, TimeSpan, one_or_many};
 use crate::crypto::Secret;
 
 /// The gateway as a client of the provider. Give one of `secret`, `key_file` and `assertion_file`.
@@ -113,4 +113,22 @@ pub enum RealToken {
     Claims,
     AccessToken,
     IdToken,
+}
+
+/// Asks the provider about bearer tokens that are not JWTs (RFC 7662). `{}` turns it on.
+#[derive(Clone, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Introspection {
+    /// How long an answer is used, and so how long a revoked token can go on working. 0s turns the cache off.
+    pub cache_ttl: TimeSpan,
+    /// Only tokens that start with this go to this provider, and they go to no other.
+    pub prefix: Option<String>,
+    /// Accepts an answer with neither `aud` nor `token_type`. Set it only if the provider never reports a refresh token as active.
+    pub allow_untyped: bool,
+}
+
+impl Default for Introspection {
+    fn default() -> Self {
+        Self { cache_ttl: TimeSpan::secs(30), prefix: None, allow_untyped: false }
+    }
 }

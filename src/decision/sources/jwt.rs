@@ -6,11 +6,13 @@ use std::time::Duration;
 use http::HeaderMap;
 use http::header::AUTHORIZATION;
 
+use super::introspection;
 use super::{Lookup, Source};
 use crate::clock::{self, Millis};
 use crate::config::{self, Config, TokenSource};
 use crate::decision::credentials::{Credential, PlaceId};
-use crate::decision::places::{Holds, Places};
+use crate::decision::header_places::Holds;
+use crate::decision::places::Places;
 use crate::decision::token_header::authorization;
 use crate::jwt::{self, Claims, Verified};
 use crate::rejection::{Reason, Rejection};
@@ -55,7 +57,7 @@ impl JwtSource {
     pub(super) fn of_signer(signer: &Arc<Signer>, config: &Config, places: &mut Places) -> Self {
         Self {
             issuer: Issuer::Own(signer.clone()),
-            places: vec![places.add(TokenSource::Header(AUTHORIZATION), Holds::Tokens)],
+            places: vec![places.add(TokenSource::BEARER, Holds::Tokens)],
             size_limit: config.limits.token_size.0,
             exchange: None,
         }
@@ -68,8 +70,14 @@ impl JwtSource {
         }
     }
 
+    pub(super) fn reads(&self, place: PlaceId) -> bool {
+        self.places.contains(&place)
+    }
+
+    /// An opaque token is left to the issuer that can introspect it.
     pub(super) fn find<'r>(&self, lookup: Lookup<'_, 'r>) -> Option<&'r Credential> {
-        self.places.iter().find_map(|place| lookup.credentials.at(*place).next())
+        let mut found = self.places.iter().filter_map(|place| lookup.credentials.at(*place).next());
+        found.find(|credential| introspection::reader_of(credential, lookup.accepted).is_none())
     }
 
     /// The token's `iss` chooses among all the accepted issuers that look where it was, so the identity may
@@ -129,5 +137,5 @@ fn readers_of(
     accepted: &[Source],
 ) -> impl Iterator<Item = (&Arc<JwtSource>, &jwt::Issuer)> + Clone + Send + Sync {
     let sources = accepted.iter().filter_map(Source::as_jwt);
-    sources.filter(move |source| source.places.contains(&place)).map(|source| (source, source.verifier()))
+    sources.filter(move |source| source.reads(place)).map(|source| (source, source.verifier()))
 }

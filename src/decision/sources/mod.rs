@@ -3,6 +3,7 @@
 //!
 //! Every match here is exhaustive, so the compiler lists what a new kind lacks.
 
+mod introspection;
 mod jwt;
 mod provider_session;
 mod session;
@@ -13,6 +14,7 @@ use std::time::Duration;
 use http::HeaderMap;
 use tokio_util::task::TaskTracker;
 
+pub use introspection::{IntrospectionIdentity, IntrospectionSource};
 pub use jwt::{JwtIdentity, JwtSource};
 pub use session::{SessionIdentity, SessionSource};
 
@@ -25,7 +27,7 @@ use crate::login::{Login, Refresher};
 use crate::provider::{KeySets, Provider};
 use crate::rejection::Rejection;
 use crate::signing::{Bearer, Signer};
-use crate::store::Store;
+use crate::store::{Id, Store};
 use crate::trace::Trace;
 
 /// All the sources of one configuration.
@@ -50,12 +52,14 @@ pub struct Services<'a> {
 pub enum Source {
     Session(Arc<SessionSource>),
     Jwt(Arc<JwtSource>),
+    Introspection(Arc<IntrospectionSource>),
 }
 
 /// A credential that its source has verified.
 pub enum Identity<'a> {
     Session(SessionIdentity<'a>),
     Jwt(JwtIdentity<'a>),
+    Introspection(IntrospectionIdentity<'a>),
 }
 
 /// What a source is given to find and verify a credential.
@@ -94,6 +98,8 @@ impl Sources {
             if let Some(verifier) = verifier.clone().filter(|_| issuer.accepts_tokens) {
                 all.push(Source::Jwt(Arc::new(JwtSource::of_issuer(issuer, verifier, config, places))));
             }
+            let introspection = IntrospectionSource::new(issuer, provider.as_ref(), config, places);
+            all.extend(introspection.map(|source| Source::Introspection(Arc::new(source))));
             verifiers.extend(verifier);
         }
         if let Some(signer) = signer {
@@ -136,6 +142,7 @@ impl Sources {
         match source {
             Some(Source::Session(source)) => source.still_holds(&credential.token, max_age).await,
             Some(Source::Jwt(source)) => source.still_holds(&credential.token, max_age).await,
+            Some(Source::Introspection(source)) => source.still_holds(&credential.token, max_age).await,
             None => Ok(false),
         }
     }
@@ -146,6 +153,7 @@ impl Source {
         match self {
             Self::Session(source) => &source.rule().name,
             Self::Jwt(source) => &source.verifier().name,
+            Self::Introspection(source) => &source.name,
         }
     }
 
@@ -154,6 +162,7 @@ impl Source {
         match self {
             Self::Session(source) => source.references(lookup.credentials).next(),
             Self::Jwt(source) => source.find(lookup),
+            Self::Introspection(source) => source.find(lookup),
         }
     }
 
@@ -167,11 +176,18 @@ impl Source {
         match self {
             Self::Session(source) => source.verify(lookup, trace).await.map(Identity::Session),
             Self::Jwt(source) => source.verify(credential, lookup, trace).await.map(Identity::Jwt),
+            Self::Introspection(source) => {
+                source.verify(credential, lookup, trace).await.map(Identity::Introspection)
+            }
         }
     }
 
     pub fn as_session(&self) -> Option<&Arc<SessionSource>> {
         if let Self::Session(source) = self { Some(source) } else { None }
+    }
+
+    fn as_introspection(&self) -> Option<&Arc<IntrospectionSource>> {
+        if let Self::Introspection(source) = self { Some(source) } else { None }
     }
 
     fn as_jwt(&self) -> Option<&Arc<JwtSource>> {
@@ -184,6 +200,23 @@ impl Identity<'_> {
         match self {
             Self::Session(identity) => &identity.source.rule().name,
             Self::Jwt(identity) => &identity.source.verifier().name,
+            Self::Introspection(identity) => &identity.source.name,
+        }
+    }
+
+    /// A hash of the credential.
+    pub(super) fn id(&self) -> Id {
+        match self {
+            Self::Session(identity) => identity.session.id,
+            Self::Jwt(identity) => identity.verified.id(),
+            Self::Introspection(identity) => identity.answer.id,
+        }
+    }
+
+    pub(super) fn subject(&self) -> Option<String> {
+        match self {
+            Self::Session(identity) => identity.session.record.subject.as_deref().map(str::to_owned),
+            Self::Jwt(_) | Self::Introspection(_) => self.claims()?.subject(),
         }
     }
 
@@ -191,7 +224,7 @@ impl Identity<'_> {
     pub fn loggable_subject(&self) -> Option<String> {
         match self {
             Self::Session(identity) => identity.loggable_subject(),
-            Self::Jwt(identity) => identity.claims().subject(),
+            Self::Jwt(_) | Self::Introspection(_) => self.subject(),
         }
     }
 
@@ -200,6 +233,7 @@ impl Identity<'_> {
         match self {
             Self::Session(identity) => identity.claims(),
             Self::Jwt(identity) => Some(identity.claims()),
+            Self::Introspection(identity) => Some(identity.claims()),
         }
     }
 
@@ -207,7 +241,7 @@ impl Identity<'_> {
     pub fn real_token(&self) -> Option<&[u8]> {
         match self {
             Self::Session(identity) => Some(identity.real_token()),
-            Self::Jwt(_) => None,
+            Self::Jwt(_) | Self::Introspection(_) => None,
         }
     }
 
@@ -216,6 +250,7 @@ impl Identity<'_> {
         match self {
             Self::Session(identity) => identity.add_token(headers),
             Self::Jwt(identity) => identity.add_token(headers),
+            Self::Introspection(identity) => identity.add_token(headers),
         }
     }
 
@@ -224,6 +259,7 @@ impl Identity<'_> {
         let (id, subject) = match self {
             Self::Session(identity) => (identity.claims_id(), identity.session.record.subject.as_deref()),
             Self::Jwt(identity) => (identity.verified.id(), None),
+            Self::Introspection(identity) => (identity.answer.claims_id, None),
         };
         Bearer { id, source: self.source_name(), subject, claims }
     }
@@ -232,6 +268,9 @@ impl Identity<'_> {
         let (source, credential) = match self {
             Self::Session(identity) => (Source::Session(identity.source.clone()), &identity.credential),
             Self::Jwt(identity) => (Source::Jwt(identity.source.clone()), &identity.credential),
+            Self::Introspection(identity) => {
+                (Source::Introspection(identity.source.clone()), &identity.credential)
+            }
         };
         let kind = std::mem::discriminant(&source);
         StreamCredential { kind, source: source.name().to_owned(), token: credential.token().to_vec() }

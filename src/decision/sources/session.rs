@@ -9,9 +9,10 @@ use super::Lookup;
 use super::provider_session::ProviderSession;
 use crate::cache::{Cache, Cached, weight_of_token};
 use crate::clock::{self, timestamp};
-use crate::config::{SessionRule, TokenSource};
+use crate::config::{Scheme, SessionRule, TokenSource};
 use crate::decision::credentials::{Credential, Credentials, PlaceId};
-use crate::decision::places::{Holds, Places};
+use crate::decision::header_places::Holds;
+use crate::decision::places::Places;
 use crate::decision::token_header::token_value;
 use crate::jwt::Claims;
 use crate::login::{Grant, Login, Refresher};
@@ -53,9 +54,10 @@ impl SessionSource {
         refresher: &Arc<Refresher>,
         places: &mut Places,
     ) -> Self {
-        let header = rule.header.as_ref().map(|header| TokenSource::Header(header.place.clone()));
+        let header =
+            rule.header.as_ref().map(|header| TokenSource::Header(header.place.clone(), Scheme::Usual));
         let cookie = rule.cookie.as_ref().map(|cookie| TokenSource::Cookie(cookie.place.name().to_owned()));
-        let holds = Holds::References { length: rule.reference_length() };
+        let holds = Holds::References { length: rule.reference_length(), prefix: rule.prefix.clone() };
         Self {
             sessions: Sessions::new(rule.clone(), store.clone()),
             places: header.into_iter().chain(cookie).map(|place| places.add(place, holds.clone())).collect(),

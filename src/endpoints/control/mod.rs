@@ -18,7 +18,7 @@ use hyper::body::Frame;
 use serde_json::{Value, json};
 use tokio_util::io::ReaderStream;
 
-use crate::decision::after_bearer;
+use crate::decision::after_scheme;
 use crate::gateway::Gateway;
 use crate::rejection::{Reason, Rejection, json_response, problem};
 use crate::signing::passwords::Hasher;
@@ -63,7 +63,7 @@ fn refuse(Failure { status, code, detail, field }: Failure, method: &http::Metho
 
 async fn call(gateway: &Gateway, hasher: &Hasher, head: &Parts, body: ClientBody) -> Result<Answer, Failure> {
     let authorization = head.headers.get(AUTHORIZATION).map(HeaderValue::as_bytes);
-    let presented = authorization.and_then(|value| Some(&value[after_bearer(value)?..]));
+    let presented = authorization.and_then(|value| Some(&value[after_scheme("bearer", value)?..]));
     let expected = gateway.config.control.as_ref().map(|control| &control.token);
     if !expected.zip(presented).is_some_and(|(expected, presented)| expected.matches(presented)) {
         return Err(Failure::new(
@@ -98,6 +98,7 @@ async fn call(gateway: &Gateway, hasher: &Hasher, head: &Parts, body: ClientBody
     };
     let answer: Value = match path {
         "/v1/backup" => return backup(gateway).await,
+        "/v1/sessions" if method == "POST" => sessions::create(gateway, fields).await?,
         "/v1/sessions" => sessions::list(gateway, fields).await?,
         "/v1/revocations" => sessions::revoke(gateway, fields).await?,
         "/v1/tokens" => tokens::issue(gateway, fields).await?,
@@ -118,8 +119,8 @@ async fn call(gateway: &Gateway, hasher: &Hasher, head: &Parts, body: ClientBody
 /// The methods of the call at `path`, if there is one.
 fn allowed(path: &str) -> Option<&'static str> {
     match path.strip_prefix("/v1/")? {
-        "sessions" | "backup" => Some("GET"),
-        "keys" => Some("GET, POST"),
+        "backup" => Some("GET"),
+        "sessions" | "keys" => Some("GET, POST"),
         "revocations" | "tokens" | "links" | "links/redeem" | "passwords/hash" | "passwords/verify" => {
             Some("POST")
         }
@@ -170,7 +171,7 @@ impl Failure {
 }
 
 impl From<Rejection> for Failure {
-    fn from(Rejection { reason, detail }: Rejection) -> Self {
+    fn from(Rejection { reason, detail, .. }: Rejection) -> Self {
         Self::new(reason.status(), reason.code(), detail)
     }
 }

@@ -33,7 +33,7 @@ impl Failure {
 }
 
 impl From<Rejection> for Failure {
-    fn from(Rejection { reason, detail }: Rejection) -> Self {
+    fn from(Rejection { reason, detail, .. }: Rejection) -> Self {
         let (status, code, description) = match reason.is_unauthenticated() {
             true => (
                 StatusCode::BAD_REQUEST,

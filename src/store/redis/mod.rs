@@ -60,6 +60,18 @@ return {record, type(redis.pcall('PUBLISH', ARGV[1], ARGV[2])) == 'number' and 1
 /// This is a script so that a Cluster runs it on the record's own shard, which is known to be up.
 const ANNOUNCE: &str = "return redis.call('PUBLISH', ARGV[1], ARGV[2])";
 
+/// GCRA by Redis's own clock, so that replicas need not agree on the time. The key holds the time up to which
+/// the caller has used its allowance. Lua would print a number of that size rounded, so it is formatted.
+const COUNT: &str = "
+local time = redis.call('TIME')
+local now = time[1] * 1000000 + time[2]
+local used = math.max(tonumber(redis.call('GET', KEYS[1])) or 0, now)
+local wait = used - now - ARGV[2]
+if wait > 0 then return wait end
+used = used + ARGV[1]
+redis.call('SET', KEYS[1], string.format('%.0f', used), 'PX', string.format('%.0f', math.ceil((used - now) / 1000)))
+return 0";
+
 const UNINDEX: &str = "return redis.call('ZREM', KEYS[1], ARGV[1]) + redis.call('ZREM', KEYS[2], ARGV[1])";
 
 /// Index entries outlast their records by this much, so that a replica whose clock is ahead
@@ -137,16 +149,30 @@ impl Backend for Redis {
     fn insert(&self, blob: Blob, entries: Vec<IndexEntry>) -> Reply<'_, bool> {
         Box::pin(async move {
             let inserted = self.write(b"", blob).await?;
-            let now = clock::now();
-            let additions = entries.iter().filter(|_| inserted).map(|entry| {
-                let mut command = self.on_index(INDEX, entry.key, entry.position);
-                let until = entry.expires_at.saturating_add(SKEW);
-                command.arg(until).arg(now).arg(until.saturating_sub(now).max(1));
-                command
-            });
-            self.connections.write::<()>(&additions.collect::<Vec<_>>()).await?;
+            if inserted {
+                self.index(entries).await?;
+            }
             Ok(inserted)
         })
+    }
+
+    fn index(&self, entries: Vec<IndexEntry>) -> Reply<'_, ()> {
+        let now = clock::now();
+        let additions = entries.iter().map(|entry| {
+            let mut command = self.on_index(INDEX, entry.key, entry.position);
+            let until = entry.expires_at.saturating_add(SKEW);
+            command.arg(until).arg(now).arg(until.saturating_sub(now).max(1));
+            command
+        });
+        let additions: Vec<_> = additions.collect();
+        Box::pin(async move { self.connections.write::<()>(&additions).await.map(drop) })
+    }
+
+    /// This goes on the connection that reads share, so that a busy route does not hold up logins.
+    fn count_request(&self, key: IndexKey, interval: u64, tolerance: u64) -> Reply<'_, u64> {
+        let mut command = script(COUNT, 1);
+        command.arg(format!("{}:l:{}", self.prefix, hex::encode(key))).arg(interval).arg(tolerance);
+        Box::pin(async move { self.connections.read(&command, |_| true).await })
     }
 
     fn swap(&self, stamp: Vec<u8>, blob: Blob) -> Reply<'_, bool> {

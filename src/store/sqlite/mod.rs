@@ -73,6 +73,18 @@ impl Backend for Sqlite {
         })
     }
 
+    fn index(&self, entries: Vec<IndexEntry>) -> Reply<'_, ()> {
+        let added = self.add(move |db| {
+            let mut insert =
+                db.prepare_cached("INSERT OR IGNORE INTO owners SELECT ?, ?, id FROM records WHERE id = ?")?;
+            for IndexEntry { key, position, .. } in &entries {
+                insert.execute(params![key, position.to_bytes(), position.id.0])?;
+            }
+            Ok(true)
+        });
+        Box::pin(async { added.await.map(drop) })
+    }
+
     fn swap(&self, stamp: Vec<u8>, blob: Blob) -> Reply<'_, bool> {
         self.add(move |db| {
             let mut update = db.prepare_cached(

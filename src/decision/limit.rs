@@ -1,0 +1,59 @@
+//! Holding a caller to a route's rate limits.
+
+use std::net::IpAddr;
+
+use super::sources::Identity;
+use crate::config::file::LimitBy;
+use crate::rate_limit::{Key, Limiter};
+use crate::rejection::Rejection;
+use crate::trace::Trace;
+
+/// Runs before any credential is looked up, so that it counts and stops guesses too.
+pub async fn by_address(limiters: &[Limiter], client: IpAddr, trace: &mut Trace) -> Result<(), Rejection> {
+    for limiter in limiters.iter().filter(|limiter| limiter.settings.by == LimitBy::Address) {
+        admit(limiter, Key::Address(client), trace).await?;
+    }
+    Ok(())
+}
+
+/// A caller with no valid credential counts by address.
+pub async fn by_caller(
+    limiters: &[Limiter],
+    identity: Option<&Identity<'_>>,
+    client: IpAddr,
+    trace: &mut Trace,
+) -> Result<(), Rejection> {
+    for limiter in limiters.iter().filter(|limiter| limiter.settings.by != LimitBy::Address) {
+        let named = identity
+            .and_then(|identity| Some((identity.source_name(), name_of(identity, limiter.settings.by)?)));
+        let key = named.as_ref().map_or(Key::Address(client), |(source, (kind, name))| Key::Named {
+            source,
+            kind,
+            name,
+        });
+        admit(limiter, key, trace).await?;
+    }
+    Ok(())
+}
+
+/// A credential that lacks the name which the limit counts by is counted by the next best.
+fn name_of(identity: &Identity<'_>, by: LimitBy) -> Option<(&'static str, String)> {
+    let claims = identity.claims()?;
+    let client = || Some(("client_id", claims.identifier("client_id").or_else(|| claims.identifier("azp"))?));
+    let subject = || Some(("subject", identity.subject()?));
+    let named = if by == LimitBy::ClientId { client().or_else(subject) } else { subject().or_else(client) };
+    named.or_else(|| Some(("credential", identity.id().to_string())))
+}
+
+async fn admit(limiter: &Limiter, key: Key<'_>, trace: &mut Trace) -> Result<(), Rejection> {
+    if !trace.is_on() {
+        return limiter.admit(key).await;
+    }
+    trace.note("rate_limit", true, || match key {
+        Key::Address(address) => format!("a real request would count against the address {address}"),
+        Key::Named { source, kind, .. } => {
+            format!("a real request would count against its {kind} at `{source}`")
+        }
+    });
+    Ok(())
+}
