@@ -38,7 +38,7 @@ pub struct Arguments {
 pub fn run(arguments: Arguments) -> Result<(), Failure> {
     let head = request(&arguments).map_err(Failure::Usage)?;
     let mut config = super::load(arguments.config)?;
-    config.log.access = false;
+    (config.log.access, config.tracing) = (false, None);
     let (peer, in_memory) = (Peer::new(arguments.from, config.tls.is_some()), !config.store.is_shared());
     let (mut trace, signs) = (Trace::on(), config.signing.is_some());
     // A SQLite file that is not there yet holds no session, as an empty memory store does.
@@ -61,11 +61,11 @@ pub fn run(arguments: Arguments) -> Result<(), Failure> {
         }
         Explanation::Forwarded(head, upstream) => {
             let query = head.uri.query().map(|query| format!("?{}", mask::query(query))).unwrap_or_default();
-            lines.push(format!(
-                "Forwarded to {upstream} as:\n  {} {}{query}",
-                head.method,
-                mask::tokens(head.uri.path())
-            ));
+            let verdict = match upstream {
+                crate::config::Endpoint::Absent => "Allowed, for the other proxy to forward".to_owned(),
+                upstream => format!("Forwarded to {upstream}"),
+            };
+            lines.push(format!("{verdict} as:\n  {} {}{query}", head.method, mask::tokens(head.uri.path())));
             lines
                 .extend(head.headers.iter().map(|(name, value)| format!("  {name}: {}", shown(name, value))));
         }

@@ -5,6 +5,7 @@ mod demo;
 mod drain;
 mod explain;
 mod serve;
+mod snippet;
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -38,6 +39,8 @@ enum Command {
     Explain(explain::Arguments),
     /// Tell a running gateway to go unready and send its clients elsewhere, as a pre-stop hook
     Drain(drain::Arguments),
+    /// Print the configuration for the proxy that `decision` names
+    Snippet(snippet::Arguments),
     /// Print the configuration's JSON Schema
     Schema,
     #[command(flatten)]
@@ -60,6 +63,7 @@ pub fn run() -> ExitCode {
         Command::Check { config } => check(config),
         Command::Drain(arguments) => drain::run(arguments),
         Command::Explain(arguments) => explain::run(arguments),
+        Command::Snippet(arguments) => snippet::run(arguments),
         Command::Schema => print(&format!("{:#}", config::schema().as_value())),
         Command::Control(command) => control::run(command),
     };

@@ -26,6 +26,7 @@ mod sources;
 mod store;
 mod tls;
 mod token_sources;
+mod tracing;
 mod warnings;
 
 use std::net::SocketAddr;
@@ -39,7 +40,7 @@ pub use file::{Auth, Format, Forward, Level, Limits, Log, Timeouts};
 pub use issuers::{Exchange, Issuer, TokenRules};
 pub use keys::{KeySource, RemoteKeys, TENANT};
 pub use login::Login;
-pub use network::{Admin, Control, Endpoint, Transport};
+pub use network::{Admin, Control, Decision, Endpoint, Transport};
 pub use problems::Problems;
 pub use provider::{Client, ClientCredential, Provider, ProviderEndpoint};
 pub use rate_limit::RateLimit;
@@ -50,6 +51,7 @@ pub use sources::Sources;
 pub use store::{Location, Redis, Store, Topology};
 pub use tls::Tls;
 pub use token_sources::{Scheme, TokenSource};
+pub use tracing::Tracing;
 
 use crate::crypto::trust::Authority;
 use document::Node;
@@ -70,6 +72,8 @@ pub struct Config {
     pub error_page: Option<String>,
     pub admin: Admin,
     pub control: Option<Control>,
+    pub decision: Option<Decision>,
+    pub tracing: Option<Tracing>,
     pub log: Log,
     pub timeouts: Timeouts,
     pub limits: Limits,
@@ -87,7 +91,7 @@ pub struct Config {
 impl Config {
     pub fn log_warnings(&self) {
         for warning in &self.warnings {
-            tracing::warn!(warning, "the configuration may not do what you mean");
+            ::tracing::warn!(warning, "the configuration may not do what you mean");
         }
     }
 }
@@ -156,12 +160,15 @@ impl Checker {
 
     fn check(&mut self, file: file::File) -> Option<Config> {
         let listen = self.listen_address("listen", file.listen.as_deref(), 8400);
-        let upstream = self.required(
-            "upstream",
-            file.upstream.as_deref(),
-            "the app's address, like http://127.0.0.1:3000",
-        );
-        let upstream = upstream.and_then(|url| self.endpoint("upstream", url));
+        let decision = file.decision.as_ref().and_then(|decision| self.decision(decision));
+        let upstream = match file.upstream.as_deref() {
+            None if file.decision.is_some() => Some(Endpoint::Absent),
+            url => {
+                let url = self.required("upstream", url, "the app's address, like http://127.0.0.1:3000");
+                url.and_then(|url| self.endpoint("upstream", url))
+            }
+        };
+        let tracing = file.tracing.as_ref().and_then(|tracing| self.tracing(tracing));
         let public_urls = self.public_urls(&file);
         let upstream_ca = self.authority("upstream_ca", file.upstream_ca.as_deref());
         let tls = file.tls.as_ref().and_then(|tls| self.tls(tls));
@@ -178,7 +185,7 @@ impl Checker {
             .and_then(|page| self.load("error_page", page, |text| Ok(text.to_owned())));
         let admin = self.admin(&file.admin);
         let control = file.control.as_ref().and_then(|control| self.control(control));
-        self.distinct_listeners(listen, admin.as_ref(), control.as_ref());
+        self.distinct_listeners(listen, admin.as_ref(), control.as_ref(), decision.as_ref());
         self.bounds(&file);
         let store = self.store(&file.store);
 
@@ -210,6 +217,8 @@ impl Checker {
             error_page,
             admin: admin?,
             control,
+            decision,
+            tracing,
             log: file.log,
             timeouts: file.timeouts,
             limits: file.limits,

@@ -16,8 +16,14 @@ const MIN_CONTROL_TOKEN: usize = 16;
 /// Where an app listens.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Endpoint {
-    Tcp { transport: Transport, host: String, port: u16 },
+    Tcp {
+        transport: Transport,
+        host: String,
+        port: u16,
+    },
     Unix(PathBuf),
+    /// A gateway that only decides for another proxy has no app.
+    Absent,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -37,13 +43,18 @@ pub struct Control {
     pub token: Secret,
 }
 
+pub struct Decision {
+    pub listen: SocketAddr,
+    pub proxy: file::Proxy,
+}
+
 impl Endpoint {
     /// The `Host` for a request that has none of its own.
     pub fn authority(&self) -> String {
         match self {
             Self::Tcp { host, port, .. } if host.contains(':') => format!("[{host}]:{port}"),
             Self::Tcp { host, port, .. } => format!("{host}:{port}"),
-            Self::Unix(_) => "localhost".into(),
+            Self::Unix(_) | Self::Absent => "localhost".into(),
         }
     }
 }
@@ -55,6 +66,7 @@ impl fmt::Display for Endpoint {
                 write!(f, "{}://{}", format!("{transport:?}").to_lowercase(), self.authority())
             }
             Self::Unix(path) => write!(f, "unix://{}", path.display()),
+            Self::Absent => f.write_str("no app"),
         }
     }
 }
@@ -79,11 +91,13 @@ impl Checker {
         main: Option<SocketAddr>,
         admin: Option<&Admin>,
         control: Option<&Control>,
+        decision: Option<&Decision>,
     ) {
         let listeners = [
             ("listen", main),
             ("admin.listen", admin.map(|a| a.listen)),
             ("control.listen", control.map(|c| c.listen)),
+            ("decision.listen", decision.map(|decision| decision.listen)),
         ];
         for (at, (path, address)) in listeners.iter().enumerate() {
             let Some(address) = address.filter(|address| address.port() != 0) else { continue };
@@ -125,6 +139,12 @@ impl Checker {
             listen: self.listen_address("admin.listen", admin.listen.as_deref(), 8401)?,
             app_probes,
         })
+    }
+
+    pub(super) fn decision(&mut self, decision: &file::Decision) -> Option<Decision> {
+        let listen = self.listen_address("decision.listen", decision.listen.as_deref(), 8403);
+        let proxy = self.required("decision.proxy", decision.proxy, "nginx, traefik, caddy or envoy");
+        Some(Decision { listen: listen?, proxy: proxy? })
     }
 
     pub(super) fn control(&mut self, control: &file::Control) -> Option<Control> {

@@ -9,6 +9,7 @@ impl Checker {
         self.unverifiable_aliases(config);
         self.login_mistakes(config);
         self.token_mistakes(config);
+        self.decision_mistakes(config);
         if let Location::Sqlite(path) = &config.store.location
             && let Some(folder) =
                 path.parent().filter(|folder| !folder.as_os_str().is_empty() && !folder.is_dir())
@@ -42,13 +43,69 @@ impl Checker {
             }
         }
         // With a shared store or another kind of credential, the login may happen elsewhere.
-        let is_only_way_in =
-            config.issuers.is_empty() && config.signing.is_none() && !config.store.is_shared();
+        let is_only_way_in = config.issuers.is_empty()
+            && config.signing.is_none()
+            && config.decision.is_none()
+            && !config.store.is_shared();
         if is_only_way_in && !has_warned && routes.iter().all(|route| route.auth == Auth::Required) {
             self.problems.warn(
                 "routes",
                 "every request needs a session, so nobody can log in; add a route like {path: /login, auth: optional}",
             );
+        }
+    }
+
+    /// Another proxy carries the request, so whatever needs more than its headers has no effect.
+    fn decision_mistakes(&mut self, config: &Config) {
+        let Some(decision) = &config.decision else { return };
+        if config.trusted_proxies.is_empty() {
+            let effect = if decision.listen.ip().is_loopback() {
+                "its clients all share its address at /.reftoken/"
+            } else {
+                "only checks from loopback are answered"
+            };
+            self.problems.warn(
+                "trusted_proxies",
+                format!("does not list the proxy that asks, so {effect}; add its addresses"),
+            );
+        }
+        for route in &config.routes.listed {
+            let settings = [
+                ("upstream", route.upstream.is_some()),
+                ("host_header", route.host_header.is_some()),
+                ("strip_prefix", route.stripped_prefix.is_some()),
+                ("timeout", route.timeout.is_some()),
+            ];
+            for (key, _) in settings.into_iter().filter(|(_, is_set)| *is_set) {
+                let path = format!("{}.{key}", route.key.as_deref().unwrap_or_default());
+                self.problems.warn(
+                    &path,
+                    "has no effect on requests that another proxy carries; set it in that proxy",
+                );
+            }
+        }
+        for issuer in &config.issuers {
+            for place in &issuer.token_from {
+                let effect = match place {
+                    TokenSource::Query(_) => {
+                        "a token in the query stays in the URL, so the app and the proxy's log get it, verified or not"
+                    }
+                    TokenSource::Subprotocol(_) => {
+                        "a browser's handshake fails unless the app chooses another subprotocol"
+                    }
+                    TokenSource::Header(..) | TokenSource::Cookie(_) => continue,
+                };
+                self.problems.warn(
+                    &format!("issuers.{}.token_from", issuer.name),
+                    format!("behind another proxy, {effect}; prefer a header"),
+                );
+            }
+        }
+        let can_make_sessions = config.control.is_some()
+            || config.store.is_shared()
+            || config.upstream != super::Endpoint::Absent;
+        if !can_make_sessions && config.issuers.is_empty() {
+            self.problems.warn("decision", "the gateway never sees the app's response, so `Reftoken-Set` cannot log anyone in; add an issuer with `login`, or `control`");
         }
     }
 

@@ -50,9 +50,10 @@ pub fn restate(headers: &mut HeaderMap) {
     }
 }
 
-/// The nearest hop that is not a trusted proxy.
+/// The nearest hop that is not a trusted proxy. `peer` is known to be one.
 pub fn client(headers: &HeaderMap, peer: IpAddr, is_trusted: impl Fn(IpAddr) -> bool) -> IpAddr {
-    let (mut hops, mut client) = (items(headers, X_FORWARDED_FOR).rev().map_while(address), peer);
+    let mut hops = items(headers, X_FORWARDED_FOR).rev().map_while(address);
+    let mut client = hops.next().unwrap_or(peer);
     while is_trusted(client)
         && let Some(hop) = hops.next()
     {

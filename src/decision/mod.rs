@@ -9,6 +9,7 @@ mod forwarding;
 mod header_places;
 mod identify;
 mod limit;
+pub mod managed;
 pub mod navigation;
 pub mod origin;
 pub mod own_paths;
@@ -55,7 +56,7 @@ pub struct Decider {
     pub sources: Sources,
     pub router: Router<Arc<Route>>,
     pub public_urls: PublicUrls,
-    reporter: Reporter,
+    pub reporter: Reporter,
     receiver: Receiver,
     pub own_paths: OwnPaths,
     own_limiter: Option<Limiter>,
@@ -94,7 +95,7 @@ impl Decider {
             sources,
             router,
             public_urls: PublicUrls(config.public_urls.clone()),
-            reporter: Reporter::new(config.log),
+            reporter: Reporter::new(config, earlier.map(|earlier| &earlier.reporter)),
             receiver: Receiver::new(config, places),
             own_paths: OwnPaths::new(config),
             own_limiter: config.own_endpoints_limit.as_ref().map(|limit| Limiter::new(limit, services.store)),
@@ -111,8 +112,12 @@ impl Decider {
         &self.receiver.reserved
     }
 
+    pub fn trusts(&self, peer: &Peer) -> bool {
+        self.receiver.proxies.include(peer)
+    }
+
     pub fn begin_report(&self, head: &Parts, peer: &Peer) -> Report {
-        self.reporter.begin(head, peer.address(), self.receiver.proxies.include(peer))
+        self.reporter.begin(head, peer.address(), self.trusts(peer))
     }
 
     /// `report` is told each finding as it is made, because the client may leave before the end.
@@ -169,7 +174,10 @@ impl Decider {
     ) -> Result<Caller<'a>, Rejection> {
         let (settings, now) = (&route.settings, clock::now());
         let stripped_target = rewrite::strip_prefix(settings, &head.uri, trace)?;
-        limit::by_address(&route.limiters, received.client, trace).await?;
+        // The limits are boxed, so that requests on other routes do not carry their state.
+        if !route.limiters.is_empty() {
+            Box::pin(limit::by_address(&route.limiters, received.client, trace)).await?;
+        }
         let caller = identify::identify(route, head, received, &self.trusted_origins, now, trace).await;
         caller.iter().for_each(|caller| caller.add_to(report));
         // An outage is no fault of the caller's, and must not use up the allowance of its address.
@@ -177,7 +185,7 @@ impl Decider {
             && !caller.as_ref().is_err_and(|outage| outage.reason.status().is_server_error())
         {
             let identity = caller.as_ref().ok().and_then(|caller| caller.identity.as_ref());
-            limit::by_caller(&route.limiters, identity, received.client, trace).await?;
+            Box::pin(limit::by_caller(&route.limiters, identity, received.client, trace)).await?;
         }
         let caller = caller?;
         authorize::check(settings, caller.identity.as_ref().and_then(Identity::claims), now, trace)?;

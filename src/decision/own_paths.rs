@@ -6,6 +6,7 @@ use crate::login::CALLBACK;
 
 pub const JWKS: &str = "/.well-known/jwks.json";
 pub const METADATA: &str = "/.well-known/oauth-authorization-server";
+const OPENID_METADATA: &str = "/.well-known/openid-configuration";
 pub const LOGIN: &str = "/.reftoken/login";
 pub const LOGOUT: &str = "/.reftoken/logout";
 pub const TOKEN: &str = "/.reftoken/token";
@@ -54,6 +55,26 @@ impl OwnPaths {
         }
     }
 
+    /// The paths outside `/.reftoken/`, which another proxy must also send to the gateway.
+    pub fn others(&self) -> Vec<String> {
+        let mut paths: Vec<_> = self.resources.iter().map(|resource| resource.path.clone()).collect();
+        if let Some(base) = &self.issuer_path {
+            let well_known = [JWKS, METADATA, OPENID_METADATA];
+            paths.extend(well_known.map(String::from));
+            paths.extend(
+                well_known
+                    .iter()
+                    .chain(&[TOKEN, REVOKE])
+                    .map(|path| format!("{base}{path}"))
+                    .filter(|_| !base.is_empty()),
+            );
+            paths.push(format!("{METADATA}{base}"));
+        }
+        paths.sort();
+        paths.dedup();
+        paths
+    }
+
     pub fn find(&self, path: &str) -> Option<OwnEndpoint> {
         let resource = || {
             self.resources
@@ -89,7 +110,7 @@ impl OwnPaths {
         let (before, rest) = path.split_at(path.find("/.")?);
         let endpoint = match rest {
             JWKS => OAuthEndpoint::Jwks,
-            METADATA | "/.well-known/openid-configuration" => OAuthEndpoint::Metadata,
+            METADATA | OPENID_METADATA => OAuthEndpoint::Metadata,
             TOKEN => OAuthEndpoint::Token,
             REVOKE => OAuthEndpoint::Revoke,
             _ if rest.strip_prefix(METADATA) == Some(issuer_path) => OAuthEndpoint::Metadata,

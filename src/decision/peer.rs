@@ -12,6 +12,8 @@ pub struct Peer {
     pub(super) tls: bool,
     /// Set when a load balancer relays the connection without saying whose it is.
     hides_client: bool,
+    /// Set for a proxy that asks for a decision, whose word about the client counts even from loopback.
+    pub(super) relays_check: bool,
 }
 
 pub struct TrustedProxies(pub Vec<IpNet>);
@@ -21,12 +23,17 @@ impl Peer {
         let address = address.to_canonical();
         let address_header = HeaderValue::from_maybe_shared(bytes::Bytes::from(address.to_string()))
             .expect("an address fits a header");
-        Self { address, address_header, tls, hides_client: false }
+        Self { address, address_header, tls, hides_client: false, relays_check: false }
     }
 
     /// An unnamed client of a TCP load balancer. Its headers are its own, and not the balancer's to vouch for.
     pub fn unknown_behind(balancer: IpAddr, tls: bool) -> Self {
         Self { hides_client: true, ..Self::new(balancer, tls) }
+    }
+
+    /// The same peer, once it has been accepted as a proxy that asks for decisions.
+    pub fn relaying_check(&self) -> Self {
+        Self { address_header: self.address_header.clone(), relays_check: true, ..*self }
     }
 
     pub fn address(&self) -> IpAddr {

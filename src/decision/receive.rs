@@ -55,7 +55,7 @@ impl Receiver {
         let mut hop = hop::strip_request(&mut head.headers);
         hop.websocket &= head.method == Method::GET && head.version == Version::HTTP_11;
         let credentials = self.places.take(head);
-        let is_from_trusted_proxy = self.proxies.include(peer);
+        let is_from_trusted_proxy = peer.relays_check || self.proxies.include(peer);
         self.reserved.strip_request(&mut head.headers, is_from_trusted_proxy);
         let (mut client, mut is_https) = (peer.address(), peer.tls);
         if is_from_trusted_proxy {
@@ -67,7 +67,7 @@ impl Receiver {
             is_https = scheme.map_or(is_https, |scheme| matches!(scheme, "https" | "wss"));
         }
         let tokens = credentials.all().iter().map(|credential| credential.token());
-        report.received(&head.uri, client, host.as_ref().ok(), tokens);
+        report.received(&head.uri, client, host.as_ref().ok(), is_https, tokens);
 
         check_form(head, hop)?;
         let host = host.map_err(|why| Reason::BadRequest.because(why))?;

@@ -70,6 +70,11 @@ impl ReservedHeaders {
         });
     }
 
+    /// Whether only the gateway or a trusted proxy may set this request header, in any spelling.
+    pub fn is_in_request(&self, name: &HeaderName) -> bool {
+        is_among(name.as_str(), &self.in_requests) || is_forwarding(name.as_str())
+    }
+
     pub fn is_in_response(&self, name: &HeaderName) -> bool {
         is_among(name.as_str(), &self.in_responses)
     }

@@ -1,6 +1,7 @@
 //! What the gateway answers itself.
 
 pub mod admin;
+pub mod check;
 pub mod control;
 mod form;
 mod login;

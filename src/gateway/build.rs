@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
-use tokio_util::task::{AbortOnDropHandle, TaskTracker};
+use tokio_util::task::AbortOnDropHandle;
 
 use super::hints::Hints;
 use crate::config::Config;
@@ -12,6 +12,7 @@ use crate::decision::sources::Services;
 use crate::login::Attempts;
 use crate::signing::{Links, Ring, Signer};
 use crate::store::{Access, Store};
+use crate::telemetry::Background;
 
 /// The gateway of the current configuration. A request keeps the one that it began with.
 pub type Current = Arc<ArcSwap<Gateway>>;
@@ -20,11 +21,13 @@ pub struct Gateway {
     pub config: Config,
     pub store: Arc<Store>,
     pub decider: Decider,
+    /// The headers that an answer to another proxy's check names.
+    pub managed_headers: indexmap::IndexSet<http::HeaderName>,
     pub links: Links,
     pub login_attempts: Attempts,
     pub signer: Option<Arc<Signer>>,
     /// Work that must finish even if its client has left. A drain waits for it, across reloads.
-    pub background: TaskTracker,
+    pub background: Background,
     pub(super) hints: Hints,
     ring_keeper: Option<AbortOnDropHandle<()>>,
 }
@@ -40,7 +43,7 @@ impl Gateway {
             Arc::new(Signer::new(signing, ring, store.clone(), config.limits.token_size.0))
         });
         let ring_keeper = signer.as_ref().map(|signer| tokio::spawn(signer.ring.clone().keep()));
-        let background: TaskTracker = earlier.map(|earlier| earlier.background.clone()).unwrap_or_default();
+        let background: Background = earlier.map(|earlier| earlier.background.clone()).unwrap_or_default();
         Self {
             decider: Decider::new(
                 &config,
@@ -48,6 +51,7 @@ impl Gateway {
                 earlier.map(|earlier| &earlier.decider),
             ),
             login_attempts: Attempts::new(&config.store.secrets, store.clone()),
+            managed_headers: crate::decision::managed::in_requests(&config),
             hints: Hints::default(),
             background,
             ring_keeper: ring_keeper.map(AbortOnDropHandle::new),

@@ -32,17 +32,25 @@ pub async fn forward(
     });
     let timeouts = response_timeouts(route, &gateway.config.timeouts, format.is_grpc(), &head.headers);
     let may_log_out = !head.method.is_safe() && !format.is_grpc() && !received.credentials.all().is_empty();
+    let mut span = report.trace.as_ref().and_then(|trace| trace.call_app(&mut head.headers, &head.method));
     report.pause();
     let response = if may_log_out {
         let upstream = route.upstream.clone();
         let answer = Box::pin(async move { upstream.send(head, upload, timeouts).await });
-        AwaitedAnswer::new(answer, gateway.clone(), route.clone(), received.credentials.clone()).await?
+        AwaitedAnswer::new(answer, gateway.clone(), route.clone(), received.credentials.clone()).await
     } else {
-        route.upstream.send(head, upload, timeouts).await?
+        route.upstream.send(head, upload, timeouts).await
     };
+    if let Some(mut span) = span.take() {
+        span.set("server.address", route.upstream.endpoint().authority());
+        match &response {
+            Ok(response) => span.set_status(response.status().as_u16()),
+            Err(rejection) => span.fail(rejection.reason.code()),
+        }
+    }
 
     // A logout in the response is carried out even if the response cannot be relayed.
-    let (mut head, body) = response.into_parts();
+    let (mut head, body) = response?.into_parts();
     let framing = framing::mend(&mut head, !body.is_end_stream());
     let upgrade = framing.and_then(|()| relay::agreed_upgrade(&mut head, client_upgrade));
     session_commands::carry_out(gateway, &mut head.headers, route, &received, report).await?;

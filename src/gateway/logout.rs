@@ -223,10 +223,10 @@ impl Future for AwaitedAnswer {
 impl Drop for AwaitedAnswer {
     fn drop(&mut self) {
         static THROTTLE: Throttle = Throttle::new();
-        let (Some(answer), Ok(runtime)) = (self.answer.take(), tokio::runtime::Handle::try_current()) else {
+        let (Some(answer), Ok(_)) = (self.answer.take(), tokio::runtime::Handle::try_current()) else {
             return;
         };
-        if self.gateway.background.len() >= MAX_AWAITED {
+        if self.gateway.background.task_count() >= MAX_AWAITED {
             if THROTTLE.allows() {
                 tracing::warn!(
                     "too many clients have hung up at once; a logout in an answer to one of them is lost"
@@ -246,6 +246,6 @@ impl Drop for AwaitedAnswer {
                 tracing::error!(error = rejection.detail, "a logout failed, and its client had already left");
             }
         };
-        self.gateway.background.spawn_on(finish, &runtime);
+        self.gateway.background.spawn(finish);
     }
 }

@@ -33,6 +33,11 @@ impl ResponseFormat {
         }
     }
 
+    /// For an answer to another proxy's check, in which gRPC's status 200 would be taken for an allow.
+    pub fn without_grpc(self) -> Self {
+        Self { grpc: None, ..self }
+    }
+
     pub fn is_grpc(&self) -> bool {
         self.grpc.is_some()
     }

@@ -10,7 +10,6 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::sleep;
-use tokio_util::task::TaskTracker;
 
 use super::client::Login;
 use super::grant::Grant;
@@ -19,6 +18,7 @@ use crate::config::file::RealToken;
 use crate::provider::Traffic;
 use crate::rejection::{Reason, Rejection};
 use crate::store::{self, FRESH, Handle, Id, Record, Store};
+use crate::telemetry::Background;
 
 /// Longer than all the calls of one refresh can take together.
 const LEASE: Millis = 45_000;
@@ -36,7 +36,7 @@ type Outcome = Result<Option<Arc<Record>>, Rejection>;
 
 pub struct Refresher {
     store: Arc<Store>,
-    background: TaskTracker,
+    background: Background,
     /// Tells this refresher's leases from those of others.
     id: u64,
     under_way: Mutex<HashMap<Id, watch::Receiver<Option<Outcome>>>>,
@@ -58,7 +58,7 @@ enum Lease {
 }
 
 impl Refresher {
-    pub fn new(store: Arc<Store>, background: TaskTracker) -> Arc<Self> {
+    pub fn new(store: Arc<Store>, background: Background) -> Arc<Self> {
         let id = u64::from_be_bytes(crate::crypto::random());
         Arc::new(Self { store, background, id, under_way: Mutex::default() })
     }

@@ -20,6 +20,7 @@ use crate::clock;
 use crate::config::{self, ProviderEndpoint as Endpoint, RemoteKeys};
 use crate::jwt::Claims;
 use crate::telemetry::mask;
+use crate::telemetry::spans::Span;
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(5);
 /// Giving up on the token endpoint can lose a refresh token that it has just rotated.
@@ -176,7 +177,18 @@ impl Provider {
     }
 
     async fn call(&self, call: Call<'_>) -> Result<Claims, Error> {
-        let outcome = self.send(&call).await.and_then(|(status, body)| call.read_answer(status, &body));
+        let span = Span::client("HTTP");
+        let answer = self.send(&call).await;
+        if let Some(mut span) = span {
+            span.name_after(&call.method(), Some(call.label));
+            span.set("url.full", shown(call.url));
+            span.set("server.address", call.url.host_str().unwrap_or_default().to_owned());
+            match &answer {
+                Ok((status, _)) => span.set_status(status.as_u16()),
+                Err(_) => span.fail("provider_unavailable"),
+            }
+        }
+        let outcome = answer.and_then(|(status, body)| call.read_answer(status, &body));
         let result = match &outcome {
             Ok(_) => "success",
             Err(Error::Refused { .. }) => "refused",
@@ -196,11 +208,10 @@ impl Provider {
             Error::NotSent(format!("{MAX_CALLS} calls to the provider are already under way"))
         })?;
 
-        let method = if call.form.is_some() { Method::POST } else { Method::GET };
         let timeout = if call.label == Endpoint::Token.name() { TOKEN_TIMEOUT } else { CALL_TIMEOUT };
         let mut request = self
             .client(call.url)
-            .request(method, call.url.clone())
+            .request(call.method(), call.url.clone())
             .timeout(timeout)
             .header(ACCEPT, "application/json");
         if let Some(authorization) = &call.authorization {
@@ -229,6 +240,10 @@ impl Provider {
 }
 
 impl Call<'_> {
+    fn method(&self) -> Method {
+        if self.form.is_some() { Method::POST } else { Method::GET }
+    }
+
     fn read_answer(&self, status: StatusCode, body: &[u8]) -> Result<Claims, Error> {
         let object = crate::text::decode(body).ok().and_then(Claims::from_json);
         let is_outage =

@@ -50,6 +50,7 @@ impl Connector {
             Endpoint::Unix(path) => {
                 return Ok((Either::Left(Either::Right(Socket::to_app(connect_unix(path).await?))), false));
             }
+            Endpoint::Absent => return Err("the configuration has no `upstream`".into()),
             Endpoint::Tcp { host, port, .. } => (host, *port),
         };
         let stream = TcpStream::connect((host.as_str(), port)).await?;

@@ -15,6 +15,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
+use futures_util::future::OptionFuture;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -30,7 +31,7 @@ use crate::signing::passwords::Hasher;
 use crate::store::{Access, Store};
 use crate::telemetry::{log, metrics};
 use crate::transport::Shutdown;
-use services::{Control, Main};
+use services::{Checks, Control, Main};
 
 /// What the listeners and the reloader share.
 struct State {
@@ -43,6 +44,7 @@ pub struct Server {
     state: Arc<State>,
     listener: Listener,
     control: Option<Listener>,
+    checks: Option<Listener>,
     stop: [Signal; 2],
     _admin: Listener,
     _tasks: Vec<AbortOnDropHandle<()>>,
@@ -77,6 +79,11 @@ impl Server {
             .as_ref()
             .map(|control| listener::bind("control.listen", control.listen))
             .transpose()?;
+        let check_socket = config
+            .decision
+            .as_ref()
+            .map(|decision| listener::bind("decision.listen", decision.listen))
+            .transpose()?;
         let store = Arc::new(Store::open(&config.store, Access::ReadWrite)?);
         let (hasher, fixed) = (Arc::new(Hasher::new(workers(&config))), reload::Fixed::of(&config));
         let current = Arc::new(ArcSwap::from_pointee(Gateway::new(config, store, None, Access::ReadWrite)));
@@ -84,6 +91,9 @@ impl Server {
         let state = Arc::new(State { current: current.clone(), shutdown: shutdown.clone() });
 
         let listener = Listener::start(socket, Main { current: current.clone(), shutdown: shutdown.clone() });
+        let checks = check_socket.map(|socket| {
+            Listener::start(socket, Checks(Main { current: current.clone(), shutdown: shutdown.clone() }))
+        });
         let admin = Admin::new(current.clone(), shutdown, listener.connections());
         let tasks = [
             tokio::spawn(admin.clone().await_readiness()),
@@ -97,6 +107,7 @@ impl Server {
             listen = %listener.address,
             admin = %admin.address,
             control = control.as_ref().map(|control| control.address.to_string()),
+            decision = checks.as_ref().map(|checks| checks.address.to_string()),
             "listening"
         );
         Ok(Self {
@@ -104,6 +115,7 @@ impl Server {
             state,
             listener,
             control,
+            checks,
             stop,
             _admin: admin,
             _tasks: tasks.map(AbortOnDropHandle::new).into(),
@@ -112,7 +124,7 @@ impl Server {
 
     /// Serves until SIGTERM or SIGINT, then drains. A second signal ends the drain.
     pub async fn run(self) {
-        let Self { state, listener, control, stop: [mut terminate, mut interrupt], .. } = self;
+        let Self { state, listener, control, checks, stop: [mut terminate, mut interrupt], .. } = self;
         let mut stop = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
         stop().await;
         state.shutdown.go_unready();
@@ -124,13 +136,12 @@ impl Server {
             // The app may need the control API to finish a request, so that goes last.
             let all_closed = async {
                 state.shutdown.close_all_connections();
-                listener.close().await;
+                tokio::join!(listener.close(), OptionFuture::from(checks.map(Listener::close)));
                 if let Some(control) = control {
                     control.close().await;
                 }
                 let background = state.current.load().background.clone();
-                background.close();
-                background.wait().await;
+                background.finish().await;
             };
             if tokio::time::timeout(timeouts.drain.0, all_closed).await.is_err() {
                 tracing::warn!(
@@ -142,6 +153,9 @@ impl Server {
         tokio::select! {
             () = drain => {}
             () = stop() => {}
+        }
+        if let Some(exporter) = &state.current.load_full().decider.reporter.exporter {
+            exporter.flush().await;
         }
         tracing::info!("stopped");
     }

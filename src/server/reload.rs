@@ -25,6 +25,7 @@ pub struct Fixed {
     listen: SocketAddr,
     admin: SocketAddr,
     control: Option<SocketAddr>,
+    decision: Option<SocketAddr>,
     workers: Option<usize>,
     format: Format,
 }
@@ -36,6 +37,7 @@ impl Fixed {
             listen: config.listen,
             admin: config.admin.listen,
             control,
+            decision: config.decision.as_ref().map(|decision| decision.listen),
             workers: config.workers,
             format: config.log.format,
         }
@@ -47,6 +49,7 @@ impl Fixed {
             ("listen", self.listen != new.listen),
             ("admin.listen", self.admin != new.admin),
             ("control.listen", self.control != new.control),
+            ("decision.listen", self.decision != new.decision),
             ("workers", self.workers != new.workers),
             ("log.format", self.format != new.format),
         ];

@@ -16,6 +16,7 @@ use crate::endpoints::{self, control};
 use crate::gateway::{self, Content, Current, RequestBody, ResponseBody, ResponseFormat};
 use crate::rejection::Reason;
 use crate::signing::passwords::Hasher;
+use crate::telemetry::spans;
 use crate::trace::Trace;
 use crate::transport::{ClientBody, Shutdown};
 
@@ -25,6 +26,10 @@ pub struct Main {
     pub current: Current,
     pub shutdown: Arc<Shutdown>,
 }
+
+/// The listener at which another proxy asks for decisions.
+#[derive(Clone)]
+pub struct Checks(pub Main);
 
 #[derive(Clone)]
 pub struct Control {
@@ -58,33 +63,52 @@ impl Service for Main {
         let (gateway, (head, body)) = (self.current.load_full(), request.into_parts());
         let (head, body) = (Box::new(head), RequestBody::new(body, gateway.decider.reserved_headers()));
         let (mut report, format) = (gateway.decider.begin_report(&head, peer), ResponseFormat::of(&head));
-        let outcome = contain_panic(pin!(async {
-            let decision = gateway.decider.decide(head, peer, &mut report, &mut Trace::off()).await;
-            match decision {
-                Decision::Allow(allowed) => {
-                    let allows_any_origin = allowed.route.settings.allow_preflight;
-                    let response =
-                        gateway::forward(&gateway, &self.current, allowed, body, &format, &mut report).await;
-                    response.map_err(|rejection| Refusal { allows_any_origin, ..rejection.into() })
+        let outcome = contain_panic(
+            report.trace.as_ref().and_then(|trace| trace.parent()),
+            pin!(async {
+                let decision = gateway.decider.decide(head, peer, &mut report, &mut Trace::off()).await;
+                match decision {
+                    Decision::Allow(allowed) => {
+                        let allows_any_origin = allowed.route.settings.allow_preflight;
+                        let response =
+                            gateway::forward(&gateway, &self.current, allowed, body, &format, &mut report)
+                                .await;
+                        response.map_err(|rejection| Refusal { allows_any_origin, ..rejection.into() })
+                    }
+                    Decision::AnswerOurselves(endpoint, head, received) => {
+                        let answer = endpoints::answer(
+                            self.current.load_full(),
+                            endpoint,
+                            *head,
+                            received,
+                            body,
+                            &mut report,
+                        );
+                        Ok(Box::pin(answer).await?.map(Content::Own))
+                    }
+                    Decision::Refuse(refusal) => Err(refusal),
                 }
-                Decision::AnswerOurselves(endpoint, head, received) => {
-                    let answer = endpoints::answer(
-                        self.current.load_full(),
-                        endpoint,
-                        *head,
-                        received,
-                        body,
-                        &mut report,
-                    );
-                    Ok(Box::pin(answer).await?.map(Content::Own))
-                }
-                Decision::Refuse(refusal) => Err(refusal),
-            }
-        }))
+            }),
+        )
         .await;
         let response = outcome
             .unwrap_or_else(|refusal| format.refuse(refusal, &gateway.config, &mut report).map(Content::Own));
         ResponseBody::finish(response, report, format.method == Method::HEAD)
+    }
+}
+
+impl Service for Checks {
+    type Body = Full<Bytes>;
+
+    fn connection_settings(&self) -> ConnectionSettings {
+        ConnectionSettings { tls: None, proxy_protocol_from: Vec::new(), ..self.0.connection_settings() }
+    }
+
+    async fn answer(&self, peer: &Peer, request: Request<ClientBody>) -> Response<Full<Bytes>> {
+        let gateway = self.0.current.load_full();
+        let answer = AssertUnwindSafe(endpoints::check::answer(&gateway, peer, request.into_parts().0));
+        let panicked = |_| Reason::Internal.to_problem("", &Default::default());
+        answer.catch_unwind().await.unwrap_or_else(panicked).map(Full::new)
     }
 }
 
@@ -104,8 +128,11 @@ impl Service for Admin {
     }
 }
 
-/// Turns a panic into a 500, so that it costs one request and not its connection.
-async fn contain_panic<T>(work: impl Future<Output = Result<T, Refusal>>) -> Result<T, Refusal> {
-    let outcome = AssertUnwindSafe(work).catch_unwind().await;
+/// Turns a panic into a 500, so that it costs one request and not its connection. `parent` is the request's span.
+async fn contain_panic<T>(
+    parent: Option<spans::Parent>,
+    work: impl Future<Output = Result<T, Refusal>>,
+) -> Result<T, Refusal> {
+    let outcome = AssertUnwindSafe(spans::within(parent, work)).catch_unwind().await;
     outcome.unwrap_or_else(|_| Err(Reason::Internal.because("the request's handler panicked").into()))
 }

@@ -13,11 +13,24 @@ use super::seal::{self, Sealer, Unopened};
 use super::{Error, FRESH, Handle, Id, Owner, Position, Record, Result};
 use crate::clock::Millis;
 use crate::config;
+use crate::telemetry::spans::Span;
 
 /// How many entries of an owner's index each new idle session has checked. Stale ones stay a small share.
 const PRUNED_PER_INSERT: usize = 16;
 
+/// Each `Operation`'s name in metrics, and the name of its span.
+const OPERATIONS: [(&str, &str); 6] = [
+    ("get", "store get"),
+    ("insert", "store insert"),
+    ("replace", "store replace"),
+    ("remove", "store remove"),
+    ("scan", "store scan"),
+    ("count", "store count"),
+];
+
 pub struct Sealed {
+    /// The kind of backend, as traces name it.
+    system: &'static str,
     backend: Box<dyn Backend>,
     sealer: Sealer,
     cache: Option<Arc<Cache>>,
@@ -39,9 +52,10 @@ enum Operation {
 
 impl Sealed {
     pub fn new(backend: Box<dyn Backend>, cache: Option<Arc<Cache>>, settings: &config::Store) -> Self {
-        let durations = ["get", "insert", "replace", "remove", "scan", "count"]
-            .map(|name| histogram!("reftoken_store_duration_seconds", "operation" => name));
+        let durations =
+            OPERATIONS.map(|(name, _)| histogram!("reftoken_store_duration_seconds", "operation" => name));
         Self {
+            system: if matches!(settings.location, config::Location::Sqlite(_)) { "sqlite" } else { "redis" },
             backend,
             sealer: Sealer::new(&settings.secrets),
             cache,
@@ -179,13 +193,20 @@ impl Sealed {
     }
 
     async fn call<T>(&self, operation: Operation, reply: Reply<'_, T>) -> Result<T> {
-        let started = Instant::now();
+        let (started, mut span) = (Instant::now(), Span::client(OPERATIONS[operation as usize].1));
         let result =
             tokio::time::timeout_at((started + self.timeout).into(), reply).await.unwrap_or_else(|_| {
                 self.backend.timed_out();
                 Err(Error::Unavailable(format!("the store did not answer within {:?}", self.timeout)))
             });
         self.durations[operation as usize].record(started.elapsed());
+        if let Some(span) = &mut span {
+            span.set("db.system.name", self.system);
+            span.set("db.operation.name", OPERATIONS[operation as usize].0);
+            if result.is_err() {
+                span.fail("store_unavailable");
+            }
+        }
         result.inspect_err(|_| super::count_error())
     }
 

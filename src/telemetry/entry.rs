@@ -56,9 +56,17 @@ impl Entry {
         }
     }
 
-    pub fn write(self: Box<Self>, request_id: &str, route: &str, status: u16, duration: Duration) {
+    pub fn write(
+        self: Box<Self>,
+        request_id: &str,
+        trace_id: Option<u128>,
+        route: &str,
+        status: u16,
+        duration: Duration,
+    ) {
         let mut line = Line::begin(if status >= 500 { Level::WARN } else { Level::INFO });
         line.field("request_id", request_id);
+        line.optional("trace_id", trace_id.map(|id| format!("{id:032x}")));
         line.field("client", self.client);
         line.field("method", self.safe(self.method.as_str()));
         line.optional(

@@ -33,6 +33,7 @@ pub fn start() {
     // An alert on an increase needs the zero before it.
     counter!("reftoken_store_errors_total").increment(0);
     counter!("reftoken_log_lines_dropped_total").increment(0);
+    counter!("reftoken_spans_dropped_total").increment(0);
     gauge!("reftoken_store_eviction_enabled").set(0);
     for result in ["success", "failure"] {
         counter!("reftoken_config_reloads_total", "result" => result).increment(0);
@@ -161,6 +162,10 @@ fn describe() {
     describe_counter!(
         "reftoken_log_lines_dropped_total",
         "Log lines lost because standard output did not keep up."
+    );
+    describe_counter!(
+        "reftoken_spans_dropped_total",
+        "Spans lost because the collector failed or did not keep up."
     );
     describe_gauge!("reftoken_build_info", "Always 1, with the version as a label.");
 }

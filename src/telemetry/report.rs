@@ -6,12 +6,15 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use http::request::Parts;
-use http::{HeaderMap, HeaderValue, StatusCode, Uri};
+use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri};
 use metrics::{Histogram, histogram};
 
 use super::capture::BodyCapture;
 use super::entry::Entry;
+use super::mask;
 use super::metrics::{RouteMetrics, count_rejection};
+use super::spans::{Exporter, RequestTrace, Span};
+use crate::config::Config;
 use crate::config::Log;
 use crate::names::X_REQUEST_ID;
 use crate::rejection::{Reason, Rejection, with_causes};
@@ -20,6 +23,8 @@ use crate::rejection::{Reason, Rejection, with_causes};
 const ABANDONED: u16 = 499;
 /// Shorter text is no credential, and masking it would let a client blank out its own line.
 const SHORTEST_HIDDEN: usize = 20;
+/// The most of a path that a span holds.
+const MAX_PATH: usize = 512;
 
 /// Begins the reports of one configuration.
 pub struct Reporter {
@@ -27,6 +32,7 @@ pub struct Reporter {
     /// For requests that are refused before they have a route.
     unrouted: Arc<RouteMetrics>,
     translation_time: Histogram,
+    pub exporter: Option<Arc<Exporter>>,
 }
 
 pub struct Report {
@@ -40,12 +46,21 @@ pub struct Report {
     translation_time: Histogram,
     /// `None` with the access log off.
     entry: Option<Box<Entry>>,
+    /// `None` with tracing off.
+    pub trace: Option<Box<RequestTrace>>,
+    method: Method,
 }
 
 impl Reporter {
-    pub fn new(log: Log) -> Self {
+    /// The exporter of `earlier` goes on if its settings are the same.
+    pub fn new(config: &Config, earlier: Option<&Self>) -> Self {
+        let kept = |settings| earlier?.exporter.clone().filter(|exporter| &exporter.settings == settings);
+        let exporter = config
+            .tracing
+            .as_ref()
+            .map(|settings| kept(settings).unwrap_or_else(|| Exporter::start(settings)));
         let translation_time = histogram!("reftoken_translation_duration_seconds");
-        Self { log, unrouted: Arc::new(RouteMetrics::new("none")), translation_time }
+        Self { log: config.log, exporter, unrouted: Arc::new(RouteMetrics::new("none")), translation_time }
     }
 
     /// A trusted proxy may name the request's id.
@@ -58,6 +73,11 @@ impl Reporter {
         Report {
             id: given_id.filter(is_usable).cloned().unwrap_or_else(new_id),
             began,
+            method: head.method.clone(),
+            trace: self
+                .exporter
+                .as_ref()
+                .map(|exporter| Box::new(RequestTrace::begin(exporter, &head.headers, is_trusted_proxy))),
             route: self.unrouted.clone(),
             status: None,
             own_time: Duration::ZERO,
@@ -79,12 +99,24 @@ impl Report {
         target: &Uri,
         client: IpAddr,
         host: Option<&HeaderValue>,
-        tokens: impl Iterator<Item = &'a [u8]>,
+        is_https: bool,
+        tokens: impl Iterator<Item = &'a [u8]> + Clone,
     ) {
+        if let Some(span) = self.span() {
+            let hidden: Vec<_> = tokens.clone().filter(|token| token.len() >= SHORTEST_HIDDEN).collect();
+            let path = &target.path()[..target.path().floor_char_boundary(MAX_PATH)];
+            span.set("url.path", mask::without_known(mask::tokens(path).into_owned(), &hidden));
+            span.set("url.scheme", if is_https { "https" } else { "http" });
+            span.set("client.address", client.to_string());
+        }
         if let Some(entry) = &mut self.entry {
             (entry.uri, entry.client, entry.host) = (target.clone(), client, host.cloned());
             entry.hidden.extend(tokens.filter(|token| token.len() >= SHORTEST_HIDDEN).map(<[u8]>::to_vec));
         }
+    }
+
+    fn span(&mut self) -> Option<&mut Span> {
+        self.trace.as_mut()?.server.as_deref_mut()
     }
 
     pub fn routed(&mut self, route: &Arc<RouteMetrics>) {
@@ -157,6 +189,7 @@ impl Report {
     /// The detail goes in the request's line, or with the access log off in one of its own.
     pub fn failed(&mut self, code: &'static str, detail: String, status: StatusCode) {
         self.status = Some(status);
+        self.span().into_iter().for_each(|span| span.set("reftoken.code", code));
         let request_id = self.id.to_str().unwrap_or_default();
         match &mut self.entry {
             Some(entry) => (entry.code, entry.detail) = (Some(code), Some(detail)),
@@ -194,8 +227,21 @@ impl Drop for Report {
         self.pause();
         self.route.record(status, duration);
         self.translation_time.record(self.own_time);
+        let request_id = self.id.to_str().unwrap_or_default();
+        if let Some(span) = self.trace.as_mut().and_then(|trace| trace.server.as_mut()) {
+            span.name_after(&self.method, Some(&self.route.route));
+            span.set("http.route", self.route.route.clone());
+            span.set("reftoken.request_id", request_id.to_owned());
+            span.set_status(status);
+        }
         if let Some(entry) = self.entry.take() {
-            entry.write(self.id.to_str().unwrap_or_default(), &self.route.route, status, duration);
+            entry.write(
+                request_id,
+                self.trace.as_ref().map(|trace| trace.trace_id),
+                &self.route.route,
+                status,
+                duration,
+            );
         }
     }
 }

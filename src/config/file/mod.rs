@@ -23,7 +23,7 @@ use crate::crypto::Secret;
 /// The configuration of reftoken.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-#[schemars(title = "reftoken", extend("required" = ["upstream"]))]
+#[schemars(title = "reftoken", extend("anyOf" = [{"required": ["upstream"]}, {"required": ["decision"]}]))]
 pub struct File {
     /// Where clients connect. Default: 127.0.0.1:8400.
     pub listen: Option<String>,
@@ -51,6 +51,10 @@ pub struct File {
     pub admin: Admin,
     /// The control API. Off when omitted.
     pub control: Option<Control>,
+    /// Answers the authorization checks of another proxy. With it, `upstream` is optional. Off when omitted.
+    pub decision: Option<Decision>,
+    /// Exports OpenTelemetry traces. Off when omitted.
+    pub tracing: Option<Tracing>,
     pub log: Log,
     pub timeouts: Timeouts,
     pub limits: Limits,
@@ -109,6 +113,40 @@ pub struct Control {
     pub listen: Option<String>,
     /// The bearer token that callers present: 16 characters or more.
     pub token: Option<Secret>,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+#[schemars(extend("required" = ["proxy"]))]
+pub struct Decision {
+    /// Default: 127.0.0.1:8403.
+    pub listen: Option<String>,
+    /// The proxy that asks. Each describes the request in its own way.
+    pub proxy: Option<Proxy>,
+}
+
+#[derive(Clone, Copy, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Proxy {
+    Nginx,
+    Traefik,
+    Caddy,
+    Envoy,
+}
+
+/// A key that is left out follows the usual OTEL_* variable.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Tracing {
+    /// The collector's URL for OTLP over HTTP. Default: http://localhost:4318.
+    pub endpoint: Option<String>,
+    /// The share of requests that are traced, from 0 to 1. Default: 1.
+    #[schemars(with = "Option<f64>")]
+    pub sample: Option<serde_json::Value>,
+    /// Default: reftoken.
+    pub service_name: Option<String>,
+    /// Headers for the collector, such as its API key.
+    pub headers: IndexMap<String, String>,
 }
 
 #[derive(Clone, Copy, Deserialize, JsonSchema)]

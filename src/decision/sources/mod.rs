@@ -12,7 +12,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::HeaderMap;
-use tokio_util::task::TaskTracker;
 
 pub use introspection::{IntrospectionIdentity, IntrospectionSource};
 pub use jwt::{JwtIdentity, JwtSource};
@@ -28,6 +27,7 @@ use crate::provider::{KeySets, Provider};
 use crate::rejection::Rejection;
 use crate::signing::{Bearer, Signer};
 use crate::store::{Id, Store};
+use crate::telemetry::Background;
 use crate::trace::Trace;
 
 /// All the sources of one configuration.
@@ -44,7 +44,7 @@ pub struct Sources {
 pub struct Services<'a> {
     pub store: &'a Arc<Store>,
     pub signer: Option<&'a Arc<Signer>>,
-    pub background: &'a TaskTracker,
+    pub background: &'a Background,
 }
 
 /// A session rule or an issuer: something that can vouch for a caller.
