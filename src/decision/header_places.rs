@@ -29,7 +29,12 @@ impl Holds {
                 (6, prefix.len())
             }
             // A dot tells a JWT from a reference.
-            Self::Tokens if token.contains(&b'.') || issuer_prefixes.iter().any(starts_with) => (5, 0),
+            Self::Tokens
+                if token.contains(&b'.')
+                    || issuer_prefixes.iter().any(|prefix| !prefix.is_empty() && starts_with(prefix)) =>
+            {
+                (5, 0)
+            }
             // A plain reference can start like an API key by chance.
             Self::References { prefix: None, length } if token.len() == *length => (4, 0),
             // A key with a typing mistake must not be sent to a provider.
@@ -78,4 +83,16 @@ pub fn could_pass_for_bearer(value: &[u8]) -> bool {
         || words.any(|word| {
             word.get(..6).is_some_and(|start| start.eq_ignore_ascii_case(b"bearer")) || looks_like_jwt(word)
         })
+}
+
+/// Whether an app could find an issuer's opaque token in this `Authorization` value. A token with no prefix
+/// can look like anything, so then only the schemes that are known to be something else may stay.
+pub fn could_be_opaque(value: &[u8], issuer_prefixes: &[String]) -> bool {
+    let is_other_scheme = || {
+        ["basic", "digest", "negotiate", "ntlm"].iter().any(|scheme| after_scheme(scheme, value).is_some())
+    };
+    issuer_prefixes.iter().any(|prefix| match prefix.as_bytes() {
+        [] => !is_other_scheme(),
+        prefix => memchr::memmem::find(value, prefix).is_some(),
+    })
 }

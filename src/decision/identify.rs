@@ -35,7 +35,7 @@ impl<'a> Caller<'a> {
     }
 }
 
-/// The first accepted source that finds a credential decides alone.
+/// The first accepted source that finds a credential decides alone, but for a stale cookie on a route with `login`.
 pub async fn identify<'a>(
     route: &'a Route,
     head: &Parts,
@@ -57,7 +57,15 @@ pub async fn identify<'a>(
         ));
     }
     let lookup = Lookup { credentials, accepted: &route.accepted, needs_claims: route.reads_claims, now };
-    let deciding = route.accepted.iter().find_map(|source| Some((source, source.find(lookup)?)));
+    let found_after = |skipped| {
+        route
+            .accepted
+            .iter()
+            .enumerate()
+            .skip(skipped)
+            .find_map(|(at, source)| Some((at, source, source.find(lookup)?)))
+    };
+    let mut deciding = found_after(0);
     if deciding.is_none() {
         trace.check("credential", auth == Auth::Optional, Reason::TokenMissing, || {
             let names = &route.settings.accept;
@@ -66,15 +74,24 @@ pub async fn identify<'a>(
     }
     let mut other_references =
         route.other_rules.iter().filter_map(|rule| rule.references(credentials).next());
-    let uses_cookie = deciding.is_some_and(|(_, credential)| credential.in_cookie)
+    let uses_cookie = deciding.is_some_and(|(.., credential)| credential.in_cookie)
         || other_references.any(|credential| credential.in_cookie);
     if uses_cookie {
         origin::check(head, received, trusted_origins, trace)?;
     }
 
-    if let Some((source, credential)) = deciding {
+    while let Some((at, source, credential)) = deciding.take() {
         match source.verify(credential, lookup, trace).await {
             Ok(identity) => caller.identity = Some(identity),
+            // A browser cannot drop a stale cookie. If it decided alone, no login would ever get past it.
+            Err(refusal)
+                if refusal.reason.is_unauthenticated()
+                    && credential.in_cookie
+                    && !route.settings.login.is_empty()
+                    && found_after(at + 1).is_some() =>
+            {
+                deciding = found_after(at + 1);
+            }
             Err(refusal) if auth == Auth::Optional && refusal.reason.is_unauthenticated() => {
                 caller.error = Some(refusal)
             }

@@ -1,4 +1,6 @@
 //! Holding a caller to a route's rate limits.
+//!
+//! The later limits of a list are looked at first, so that a request which one of them refuses uses up none.
 
 use std::net::IpAddr;
 
@@ -10,7 +12,11 @@ use crate::trace::Trace;
 
 /// Runs before any credential is looked up, so that it counts and stops guesses too.
 pub async fn by_address(limiters: &[Limiter], client: IpAddr, trace: &mut Trace) -> Result<(), Rejection> {
-    for limiter in limiters.iter().filter(|limiter| limiter.settings.by == LimitBy::Address) {
+    let by_address = limiters.iter().filter(|limiter| limiter.settings.by == LimitBy::Address);
+    for limiter in by_address.clone().skip(1) {
+        limiter.peek(Key::Address(client))?;
+    }
+    for limiter in by_address {
         admit(limiter, Key::Address(client), trace).await?;
     }
     Ok(())
@@ -23,14 +29,31 @@ pub async fn by_caller(
     client: IpAddr,
     trace: &mut Trace,
 ) -> Result<(), Rejection> {
+    let mut named = Vec::new();
     for limiter in limiters.iter().filter(|limiter| limiter.settings.by != LimitBy::Address) {
-        let named = identity
-            .and_then(|identity| Some((identity.source_name(), name_of(identity, limiter.settings.by)?)));
-        let key = named.as_ref().map_or(Key::Address(client), |(source, (kind, name))| Key::Named {
-            source,
-            kind,
-            name,
-        });
+        named.push((
+            limiter,
+            identity
+                .and_then(|identity| Some((identity.source_name(), name_of(identity, limiter.settings.by)?))),
+        ));
+    }
+    let keys: Vec<_> = named
+        .iter()
+        .map(|(limiter, name)| {
+            (
+                *limiter,
+                name.as_ref().map_or(Key::Address(client), |(source, (kind, name))| Key::Named {
+                    source,
+                    kind,
+                    name,
+                }),
+            )
+        })
+        .collect();
+    for (limiter, key) in keys.iter().skip(1) {
+        limiter.peek(*key)?;
+    }
+    for (limiter, key) in keys {
         admit(limiter, key, trace).await?;
     }
     Ok(())

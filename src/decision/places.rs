@@ -8,7 +8,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Uri};
 use percent_encoding::percent_decode_str;
 
 use super::credentials::{Credential, Credentials, PlaceId};
-use super::header_places::{Holds, could_pass_for_bearer, is_base64url, token_start};
+use super::header_places::{Holds, could_be_opaque, could_pass_for_bearer, is_base64url, token_start};
 use crate::config::{Scheme, TokenSource};
 use crate::login::cookies::LoginCookies;
 use crate::names::{alike, reads_as_parameter};
@@ -22,7 +22,7 @@ pub struct Places {
     pub checks_tokens: bool,
     /// Set when browsers log in here. Then the cookies of that flow are taken out too.
     pub has_logins: bool,
-    /// How the opaque tokens of the issuers with introspection start, where that is known.
+    /// How the opaque tokens of the issuers with introspection start. It is empty for one whose tokens have no prefix.
     pub issuer_prefixes: Vec<String>,
 }
 
@@ -107,7 +107,10 @@ impl Places {
         // Other schemes, such as Basic, are the app's own.
         let could_be_reference =
             self.in_header(&AUTHORIZATION).any(|(place, _)| place.holds.could_be_in(value));
-        if could_be_reference || (self.checks_tokens && could_pass_for_bearer(value)) {
+        if could_be_reference
+            || (self.checks_tokens && could_pass_for_bearer(value))
+            || could_be_opaque(value, &self.issuer_prefixes)
+        {
             entry.remove();
         }
     }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::clock::{self, Millis};
 use crate::config::StepUp;
 use crate::crypto::{self, Envelope, Secret};
-use crate::store::{self, Handle, Kind, Record, Store};
+use crate::store::{self, FRESH, Handle, Kind, Record, Store};
 
 /// How long a user has at the provider. After that the login starts again by itself.
 pub const LIFETIME: Millis = 30 * 60 * 1000;
@@ -99,9 +99,15 @@ impl Attempts {
         self.store.insert(attempt.handle(), marker).await
     }
 
-    /// For an attempt whose code the provider did not redeem. Made-up codes so leave nothing in the store.
-    pub async fn release(&self, attempt: &Attempt) {
-        // A marker that stays only expires later.
-        let _ = self.store.remove(&[attempt.handle().id]).await;
+    /// For an attempt that got no tokens, so that made-up codes leave nothing in the store for long.
+    /// Unless the code `is_unused` for certain, its mark stays for as long as codes usually last.
+    pub async fn release(&self, attempt: &Attempt, is_unused: bool) {
+        // A mark that cannot be changed only expires later.
+        let (handle, now) = (attempt.handle(), clock::now());
+        if is_unused {
+            let _ = self.store.remove(&[handle.id]).await;
+        } else if let Ok(Some(mark)) = self.store.get(handle, FRESH, now).await {
+            let _ = self.store.replace(handle, &mark, Record::new(Kind::Link, b"", now, now + 60_000)).await;
+        }
     }
 }

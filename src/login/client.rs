@@ -12,7 +12,7 @@ use super::grant::Grant;
 use super::signed_tokens::{IdToken, LogoutToken, verify_id_token, verify_logout_token};
 use crate::clock;
 use crate::config::file::RealToken;
-use crate::config::{self, ProviderEndpoint as Endpoint};
+use crate::config::{self, ProviderEndpoint as Endpoint, TokenRules};
 use crate::jwt::{self, Claims, tenant};
 use crate::provider::{self, Provider, TokenResponse, Traffic};
 use crate::rejection::{Reason, Rejection};
@@ -35,8 +35,8 @@ pub struct Login {
     pub provider: Arc<Provider>,
     /// `None` for a plain OAuth 2.0 provider.
     verifier: Option<Arc<jwt::Issuer>>,
-    /// Set if whoever held one of these ID tokens could use it as a credential.
-    id_token_is_credential: bool,
+    /// The rules of every issuer whose tokens the gateway accepts from clients.
+    bearer_rules: Vec<TokenRules>,
     token_size: usize,
 }
 
@@ -57,19 +57,15 @@ impl Login {
         config: &config::Config,
     ) -> Option<Self> {
         let (settings, provider) = (issuer.login.clone()?, provider?.clone());
-        let takes_id_tokens = |other: &config::Issuer| {
-            let is_same_issuer = other.rules.issuers.is_empty()
-                || other.rules.issuers.iter().any(|name| issuer.rules.issuers.contains(name));
-            let audiences = other.rules.audiences.as_ref();
-            other.accepts_tokens
-                && is_same_issuer
-                && audiences.is_none_or(|all| all.contains(&provider.settings.client.id))
-        };
         let login = Self {
             name: issuer.name.clone(),
             verifier: verifier.filter(|_| settings.is_openid).cloned(),
-            id_token_is_credential: settings.real_token == RealToken::IdToken
-                || config.issuers.iter().any(takes_id_tokens),
+            bearer_rules: config
+                .issuers
+                .iter()
+                .filter(|other| other.accepts_tokens)
+                .map(|other| other.rules.clone())
+                .collect(),
             token_size: config.limits.token_size.0,
             settings,
             provider,
@@ -227,13 +223,12 @@ impl Login {
         take_tokens(grant, tokens, id_token.as_ref().ok().and_then(Option::as_ref));
         let id_claims = id_token?.map(|token| token.claims);
         let subject = self.verifier.as_ref().and_then(|_| old.subject());
+        if id_claims.as_ref().is_some_and(|claims| claims.subject() != subject) {
+            return Err(Reason::LoginFailed.because("the refresh is about another user"));
+        }
         let userinfo = self.userinfo(&grant.access_token, subject).await?;
         let identifying = if self.verifier.is_some() { "sub" } else { &self.settings.subject_claim };
-        if id_claims
-            .iter()
-            .chain(&userinfo)
-            .any(|new| new.identifier(identifying) != old.identifier(identifying))
-        {
+        if userinfo.as_ref().is_some_and(|new| new.identifier(identifying) != old.identifier(identifying)) {
             return Err(Reason::LoginFailed.because("the refresh is about another user"));
         }
         // Without a new ID token, what the old one said stays unless userinfo says otherwise.
@@ -272,7 +267,7 @@ impl Login {
         let Some(grant) = grant else { return after_logout };
         let Ok(mut url) = self.provider.url(Endpoint::EndSession).await else { return after_logout };
         let hint =
-            grant.id_token.as_deref().filter(|token| !self.id_token_is_credential && token.len() <= MAX_HINT);
+            grant.id_token.as_deref().filter(|token| token.len() <= MAX_HINT && !self.is_credential(token));
         url.query_pairs_mut()
             .append_pair("client_id", &self.provider.settings.client.id)
             .append_pair("post_logout_redirect_uri", &after_logout)
@@ -291,6 +286,16 @@ impl Login {
     /// The name under which the store finds the sessions whose ID token had this `sub` or `sid`.
     pub fn provider_name(&self, claim: &str, value: &str) -> String {
         format!("{} {claim} {value}", self.name)
+    }
+
+    /// Whether whoever held this ID token could use it to get in.
+    fn is_credential(&self, id_token: &str) -> bool {
+        let claims = Claims::of_real_token(id_token.as_bytes());
+        let accepts = |rules: &TokenRules| {
+            (rules.issuers.is_empty() || tenant::names_issuer(rules, &claims))
+                && jwt::check_audience(rules, &claims, &mut Trace::off()).is_ok()
+        };
+        self.settings.real_token == RealToken::IdToken || self.bearer_rules.iter().any(accepts)
     }
 
     fn redirect_uri(&self, attempt: &Attempt) -> String {

@@ -146,6 +146,7 @@ impl Refresh {
         let (issuer, kind) = (&self.login.name, self.login.settings.real_token);
         let token = grant.refresh_token.clone().unwrap_or_default();
         let form = [("grant_type", "refresh_token"), ("refresh_token", &token)];
+        let old_times = (grant.access_expires_at, grant.id_expires_at, grant.received_at);
         let renewed = match self.login.provider.request_tokens(&form, Traffic::Session).await {
             Ok(tokens) => self.login.renew(&mut grant, tokens).await,
             Err(error) if error.ends_grant() => return self.end_session(error.detail()).await,
@@ -159,6 +160,8 @@ impl Refresh {
                     error = outage.detail,
                     "a session could not be refreshed, and will be tried again"
                 );
+                // Tokens may have come while the claims could not be checked. They must not extend the old claims.
+                (grant.access_expires_at, grant.id_expires_at, grant.received_at) = old_times;
                 grant.retry_at = now + LONGEST_BACKOFF.min(1000 << grant.failures.min(8));
                 grant.failures += 1;
             }

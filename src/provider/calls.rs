@@ -109,12 +109,12 @@ impl Provider {
             Call { label: "discovery", url, traffic: Traffic::Session, authorization: None, form: None };
         let fetched = self.call(call).await.and_then(|document| {
             Metadata::discovered(&self.settings, url, &document)
-                .map_err(|why| Error::NotSent(format!("{} {why}", shown(url))))
+                .map_err(|why| Error::NotTaken(format!("{} {why}", shown(url))))
         });
         let (metadata, pause) = match (fetched, earlier) {
             (Ok(metadata), _) => (Ok(Arc::new(metadata)), self.settings.refresh),
             (Err(_), Some(earlier)) => (Ok(earlier), self.settings.refresh.min(Duration::from_secs(60))),
-            (Err(error), None) => (Err(Error::NotSent(error.detail().to_owned())), DISCOVERY_RETRY),
+            (Err(error), None) => (Err(Error::NotTaken(error.detail().to_owned())), DISCOVERY_RETRY),
         };
         *self.discovery.lock() =
             Some(Discovery { metadata: metadata.clone(), ask_again_at: Instant::now() + pause });
@@ -128,7 +128,7 @@ impl Provider {
         }
         self.metadata().await?.url(endpoint).cloned().ok_or_else(|| {
             let (issuer, name) = (&self.name, endpoint.name());
-            Error::NotSent(format!(
+            Error::NotTaken(format!(
                 "the provider names no usable {name} endpoint; set issuers.{issuer}.endpoints.{name}"
             ))
         })
@@ -144,7 +144,7 @@ impl Provider {
         let url = self.url(endpoint).await?;
         let mut form = form.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect();
         let authorization =
-            authenticate(&self.settings.client, &url, &mut form).await.map_err(Error::NotSent)?;
+            authenticate(&self.settings.client, &url, &mut form).await.map_err(Error::NotTaken)?;
         self.call(Call { label: endpoint.name(), url: &url, traffic, authorization, form: Some(form) }).await
     }
 
@@ -192,7 +192,7 @@ impl Provider {
         let result = match &outcome {
             Ok(_) => "success",
             Err(Error::Refused { .. }) => "refused",
-            Err(Error::NotSent(_) | Error::Unanswered(_)) => "failure",
+            Err(Error::NotTaken(_) | Error::Unanswered(_)) => "failure",
         };
         counter!("reftoken_provider_requests_total", "issuer" => self.name.clone(), "endpoint" => call.label, "result" => result).increment(1);
         outcome
@@ -205,7 +205,7 @@ impl Provider {
         };
         let permit = tokio::time::timeout(QUEUE_TIMEOUT, calls.acquire()).await;
         let _permit = permit.map_err(|_| {
-            Error::NotSent(format!("{MAX_CALLS} calls to the provider are already under way"))
+            Error::NotTaken(format!("{MAX_CALLS} calls to the provider are already under way"))
         })?;
 
         let timeout = if call.label == Endpoint::Token.name() { TOKEN_TIMEOUT } else { CALL_TIMEOUT };
@@ -222,7 +222,7 @@ impl Provider {
             request = request.header(CONTENT_TYPE, "application/x-www-form-urlencoded").body(body);
         }
         let response = request.send().await.map_err(|error| match error.is_connect() {
-            true => Error::NotSent(describe(call.url, error)),
+            true => Error::NotTaken(describe(call.url, error)),
             false => Error::Unanswered(describe(call.url, error)),
         })?;
         Ok((response.status(), read_body(call.url, response).await.map_err(Error::Unanswered)?))
@@ -251,7 +251,12 @@ impl Call<'_> {
         // Some providers put an error inside a 200.
         let code = object.as_ref().and_then(|object| object.text("error")).filter(|code| !code.is_empty());
         if is_outage || (status.is_client_error() && code.is_none() && status != StatusCode::UNAUTHORIZED) {
-            return Err(Error::Unanswered(format!("{} answered {status}", shown(self.url))));
+            let detail = format!("{} answered {status}", shown(self.url));
+            return Err(if status.is_server_error() {
+                Error::Unanswered(detail)
+            } else {
+                Error::NotTaken(detail)
+            });
         }
         if code.is_some() || !status.is_success() {
             let code = code.unwrap_or_default();

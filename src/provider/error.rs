@@ -4,8 +4,8 @@ use crate::rejection::{Reason, Rejection};
 
 #[derive(Clone)]
 pub enum Error {
-    /// The request never left, so it is safe to make again.
-    NotSent(String),
+    /// The request never left, or was turned away unread, so it is safe to make again.
+    NotTaken(String),
     /// There was no usable answer. The provider may have acted on the request all the same.
     Unanswered(String),
     /// The provider said no. `code` is its OAuth error code, if it gave one.
@@ -14,14 +14,14 @@ pub enum Error {
 
 impl Error {
     pub fn detail(&self) -> &str {
-        let (Self::NotSent(detail) | Self::Unanswered(detail) | Self::Refused { detail, .. }) = self;
+        let (Self::NotTaken(detail) | Self::Unanswered(detail) | Self::Refused { detail, .. }) = self;
         detail
     }
 
     /// Whether it is certain that the provider did not act on the request.
     pub fn changed_nothing(&self) -> bool {
         match self {
-            Self::NotSent(_) => true,
+            Self::NotTaken(_) => true,
             Self::Unanswered(_) => false,
             Self::Refused { code, .. } => !code.is_empty(),
         }

@@ -66,11 +66,15 @@ impl Limiter {
         }
     }
 
+    /// Refuses a request that this process already knows to be over the limit, and counts nothing.
+    pub fn peek(&self, key: Key<'_>) -> Result<(), Rejection> {
+        let (slot, now) = self.locate(key);
+        verdict(key, COUNTERS.table.wait(slot, now))
+    }
+
     /// Counts the request, or refuses it without counting it.
     pub async fn admit(&self, key: Key<'_>) -> Result<(), Rejection> {
-        let Counters { table, hasher, began } = &*COUNTERS;
-        let (slot, now) =
-            (key.with_parts(|parts| hasher.hash_one((self.name, parts))), began.elapsed().as_micros() as u64);
+        let ((slot, now), table) = (self.locate(key), &COUNTERS.table);
         let RateLimit { interval, tolerance, shared, .. } = self.settings;
         let wait = if shared && now >= self.shared_retry_at.load(Relaxed) {
             // Boxed so that requests under a local limit do not carry this state.
@@ -78,14 +82,13 @@ impl Limiter {
         } else {
             table.count(slot, now, interval, tolerance)
         };
-        if wait == 0 {
-            return Ok(());
-        }
-        let retry_after = u32::try_from(wait.div_ceil(1_000_000)).ok();
-        Err(Rejection {
-            retry_after,
-            ..Reason::RateLimited.because(format!("the limit by {} is used up", key.kind()))
-        })
+        verdict(key, wait)
+    }
+
+    /// The key's place in the table, and the time.
+    fn locate(&self, key: Key<'_>) -> (u64, u64) {
+        let slot = key.with_parts(|parts| COUNTERS.hasher.hash_one((self.name, parts)));
+        (slot, COUNTERS.began.elapsed().as_micros() as u64)
     }
 
     /// This process also counts what it admits. So it knows where it stands if Redis fails, and a caller who
@@ -135,4 +138,15 @@ impl Key<'_> {
             }
         }
     }
+}
+
+fn verdict(key: Key<'_>, wait: u64) -> Result<(), Rejection> {
+    if wait == 0 {
+        return Ok(());
+    }
+    let retry_after = u32::try_from(wait.div_ceil(1_000_000)).ok();
+    Err(Rejection {
+        retry_after,
+        ..Reason::RateLimited.because(format!("the limit by {} is used up", key.kind()))
+    })
 }

@@ -13,7 +13,7 @@ use metrics::{Counter, counter};
 use crate::clock::{self, Millis, millis};
 use crate::config::SessionRule;
 use crate::jwt::Claims;
-use crate::store::{self, CACHED, Details, Handle, Id, Kind, Record, Store};
+use crate::store::{self, CACHED, Details, FRESH, Handle, Id, Kind, Record, Store};
 
 const HOUR: Millis = 3_600_000;
 const MAX_UNEXTENDED: u64 = 100_000;
@@ -31,6 +31,7 @@ pub struct Sessions {
     details: Arc<Details>,
     /// After a failed write, notes that can wait are not tried again before this time.
     quiet_until: AtomicU64,
+    last_created_at: AtomicU64,
     /// Sessions in use whose idle time the store would not reset. `None` without an idle timeout.
     unextended: Option<moka::sync::Cache<Id, ()>>,
 }
@@ -66,6 +67,7 @@ impl Sessions {
                 ..Details::default()
             }),
             quiet_until: AtomicU64::new(0),
+            last_created_at: AtomicU64::new(0),
             rule,
             created,
             logged_out,
@@ -99,7 +101,12 @@ impl Sessions {
     }
 
     /// Stores the record under a new reference, and gives that once the store has confirmed it.
-    pub async fn create(&self, mut record: Record) -> store::Result<String> {
+    pub async fn create(&self, record: Record) -> store::Result<String> {
+        self.create_in_place_of(record, &[]).await
+    }
+
+    /// The sessions in `replaced` are about to end, and so do not count towards `max_per_subject`.
+    pub async fn create_in_place_of(&self, mut record: Record, replaced: &[Id]) -> store::Result<String> {
         let reference = reference::generate(&self.rule);
         record.lapses_at = self.lapse_after_use(record.created_at, record.expires_at);
         record.details = Some(match record.details.take().map(Arc::unwrap_or_clone) {
@@ -108,12 +115,21 @@ impl Sessions {
             }
             None => self.details.clone(),
         });
-        let (cap, revision) = (self.rule.max_per_subject.zip(record.subject.clone()), record.revision);
+        let cap = self.rule.max_per_subject.zip(record.subject.clone());
+        if cap.is_some() {
+            // The oldest session ends first, so two that are made in one millisecond must still have an order.
+            let next = |last: Millis| record.created_at.max(last + 1);
+            record.created_at = next(
+                self.last_created_at
+                    .fetch_update(Relaxed, Relaxed, |last| Some(next(last)))
+                    .unwrap_or_default(),
+            );
+        }
         self.store.create(Handle::new(&self.domain, reference.as_bytes()), record).await?;
         if let Some((most, subject)) = cap {
-            let is_another =
-                |other: &Record| other.rule() == Some(&self.rule.name) && other.revision != revision;
-            self.store.cap(&subject, most - 1, is_another).await?;
+            let counts =
+                |id, other: &Record| other.rule() == Some(&self.rule.name) && !replaced.contains(&id);
+            self.store.cap(&subject, most, counts).await?;
         }
         self.created.increment(1);
         Ok(reference)
@@ -123,11 +139,21 @@ impl Sessions {
         Id::of(&self.domain, reference)
     }
 
-    /// Has the session end within `grace`.
-    pub async fn shorten(&self, reference: &[u8], record: &Record, grace: Duration) -> store::Result<bool> {
-        let (mut shortened, end) = (record.revised(record.payload.clone()), clock::now() + millis(grace));
-        (shortened.expires_at, shortened.lapses_at) = (record.expires_at.min(end), record.lapses_at.min(end));
-        self.store.replace(Handle::new(&self.domain, reference), record, shortened).await
+    /// Has the session end within `grace`, whatever else writes to it meanwhile.
+    pub async fn shorten(&self, reference: &[u8], grace: Duration) -> store::Result<()> {
+        let end = clock::now() + millis(grace);
+        while let Some(Session { id, record }) = self.find(reference, FRESH, clock::now()).await? {
+            if grace.is_zero() {
+                return self.store.remove(&[id]).await.map(drop);
+            }
+            let mut shortened = record.revised(record.payload.clone());
+            (shortened.expires_at, shortened.lapses_at) =
+                (record.expires_at.min(end), record.lapses_at.min(end));
+            if self.store.replace(Handle::known(id, reference), &record, shortened).await? {
+                break;
+            }
+        }
+        Ok(())
     }
 
     /// Finds a session without counting that as a use of it.

@@ -181,7 +181,7 @@ impl Store {
     }
 
     /// Ends a subject's oldest records among those that `counts`, until `most` are left.
-    pub async fn cap(&self, subject: &str, most: usize, counts: impl Fn(&Record) -> bool) -> Result<()> {
+    pub async fn cap(&self, subject: &str, most: usize, counts: impl Fn(Id, &Record) -> bool) -> Result<()> {
         let owner = Owner::Subject(subject);
         // Most subjects are far below the cap, which the index alone shows.
         let newest = self.scan(owner, Position::END).await?.len();
@@ -189,7 +189,7 @@ impl Store {
             return Ok(());
         }
         let records = self.list(owner, 0, Position::END, usize::MAX).await?;
-        let surplus = records.iter().filter(|(_, record)| counts(record)).skip(most);
+        let surplus = records.iter().filter(|(position, record)| counts(position.id, record)).skip(most);
         let ids: Vec<_> = surplus.map(|(position, _)| position.id).collect();
         for batch in ids.chunks(BATCH) {
             self.remove(batch).await?;

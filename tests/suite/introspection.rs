@@ -70,6 +70,12 @@ async fn only_an_active_access_token_for_this_audience_passes() {
         provider.script().opaque_tokens[TOKEN] = active(changes.clone());
         assert_eq!(gateway.get("/").bearer(TOKEN).await.outcome(), expected, "{changes}");
     }
+    for (value, passes) in [("made-up", false), ("Token made-up", false), ("Basic YTpi", true)] {
+        assert_eq!(
+            gateway.get("/open").header("authorization", value).await.saw("authorization").is_some(),
+            passes
+        );
+    }
     let anonymous = gateway.get("/open").bearer("made-up").await;
     assert_eq!(
         [anonymous.saw("authorization"), anonymous.saw("reftoken-error")],

@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 fn sources(folder: &Path) -> Vec<(PathBuf, String)> {
     let paths = std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
     let read = |path: PathBuf| match path.extension() {
-        None => sources(&path),
+        _ if path.is_dir() => sources(&path),
         Some(extension) if extension == "rs" => vec![(path.clone(), std::fs::read_to_string(path).unwrap())],
-        Some(_) => Vec::new(),
+        _ => Vec::new(),
     };
     paths.flat_map(read).collect()
 }

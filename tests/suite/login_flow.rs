@@ -76,7 +76,9 @@ async fn only_a_tabs_navigation_starts_a_login_and_strangers_store_nothing() {
     let callback = browser.until("/", "callback").await;
     let reply = browser.step(&callback.replace("code-secret", "made-up")).await;
     assert!(reply.status == 400 && reply.text().contains("login_failed"));
-    assert_eq!((provider.calls("/token").len(), redis.keys("*").await.len()), (1, 0));
+    provider.script().failure = Some(("/token", 429, json!({})));
+    assert_eq!(browser.step(&callback).await.status, 503);
+    assert_eq!((provider.calls("/token").len(), redis.keys("*").await.len()), (2, 0));
 }
 
 #[tokio::test]
@@ -307,4 +309,18 @@ async fn check_names_what_a_login_lacks() {
     }
     let (status, output) = setup.check(&with(&usual, "public_url: http://shop.example")).await;
     assert!(status == 0 && output.contains("browsers drop a Secure cookie"), "{output}");
+}
+
+#[tokio::test]
+async fn a_stale_cookie_of_another_rule_and_a_cap_do_not_spoil_a_login() {
+    let rules =
+        "sessions: {user: {max_per_subject: 2}, old: {header: false, cookie: {name: old, set_by: X-Old}}}";
+    let (_provider, gateway) =
+        start("session: user", &format!("{rules}\nroutes: [{{login: idp, accept: [old, user]}}]")).await;
+    let (first, second) = (Browser::logged_in(&gateway).await, Browser::new(&gateway));
+    second.cookies.borrow_mut().insert("old".into(), "A".repeat(43));
+    for url in ["/", "/.reftoken/login"] {
+        assert_eq!(second.visit(url).await.status, 200);
+    }
+    assert!(gateway.knows(&first.reference()).await);
 }

@@ -51,7 +51,8 @@ async fn a_get_only_asks_and_a_post_leads_through_the_provider() {
 #[tokio::test]
 async fn an_id_token_that_is_a_credential_never_reaches_the_browser() {
     let provider = OpenId::start().await;
-    let as_bearer = provider.config("", "").replace("login:", "audiences: [shop], login:");
+    let as_bearer = provider.config("", "").replace("login:", "audiences: [orders], login:");
+    provider.script().id_claims = json!({ "aud": ["shop", "orders"], "azp": "shop" });
     for config in [provider.config("real_token: id_token", ""), as_bearer] {
         let gateway = App::start().await.gateway(&config).await;
         let reply = Browser::logged_in(&gateway).await.call("POST", "/.reftoken/logout").await;

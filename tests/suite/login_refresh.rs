@@ -211,3 +211,16 @@ async fn a_websocket_outlives_a_refresh_and_not_its_session_and_explain_refreshe
     gateway.logout(&reference).await;
     assert_eq!(socket.rest().await, "");
 }
+
+#[tokio::test]
+async fn claims_that_could_not_be_renewed_do_not_last_longer() {
+    let provider = OpenId::start().await;
+    let gateway = App::start().await.gateway(&provider.config("userinfo: true", "")).await;
+    let reference = expired_session(&provider, &gateway).await;
+    provider.script().failure = Some(("/userinfo", 500, json!({})));
+    assert_eq!(gateway.get("/").cookie(&reference).await.outcome(), (503, "provider_unavailable"));
+    provider.script().failure = None;
+    eventually("the refresh is repeated", async || gateway.get("/").cookie(&reference).await.status == 200)
+        .await;
+    assert!(provider.refreshes() > 1 && !provider.script().saw_reuse);
+}

@@ -6,6 +6,7 @@ mod api_keys;
 mod configuration;
 mod control;
 mod cookies;
+mod decisions;
 mod drain;
 mod explain;
 mod fault_histories;

@@ -132,3 +132,13 @@ async fn check_refuses_a_limit_that_cannot_work() {
         assert!(status == 2 && output.contains(expected), "{output}");
     }
 }
+
+#[tokio::test]
+async fn a_request_that_one_limit_refuses_uses_up_no_other() {
+    let limits = "[{requests: 2, per: 1h}, {requests: 1, per: 500ms}]";
+    let gateway =
+        App::start().await.gateway(&format!("routes: [{{auth: none, rate_limit: {limits}}}]")).await;
+    for _ in 0..2 {
+        eventually("a request passes", async || gateway.get("/").await.status == 200).await;
+    }
+}

@@ -35,11 +35,20 @@ labels:
 {{- end }}
 {{- end }}
 
+{{/* Nonempty when the gateway runs with no app, and only decides for another proxy. */}}
+{{- define "reftoken.alone" -}}
+{{- if and (.Values.config | default dict).decision (not .Values.app.image) }}true{{ end }}
+{{- end }}
+
 {{/* The dict that the reftoken-sidecar templates take, as JSON. */}}
 {{- define "reftoken.gateway" -}}
 {{- $values := pick .Values "image" "config" "files" "sidecar" "shutdown" "persistence" -}}
 {{- $_ := set $values "tls" (dict "secretName" (include "reftoken.tlsSecretName" .)) -}}
+{{- if include "reftoken.alone" . }}
+  {{- $_ = set $values "sidecar" (set (deepCopy .Values.sidecar) "native" false) }}
+{{- end -}}
 {{- dict
+  "alone" (include "reftoken.alone" .)
   "name" (include "reftoken.fullname" .)
   "namespace" .Release.Namespace
   "labels" (include "reftoken.labels" . | fromYaml)

@@ -1,6 +1,6 @@
 {{- $gateway := include "reftoken.gateway" . | fromJson -}}
 {{- $app := .Values.app -}}
-{{- $needsTmp := true -}}
+{{- $needsTmp := not $gateway.alone -}}
 {{- range $app.volumeMounts }}
   {{- if eq (clean .mountPath) "/tmp" }}{{ $needsTmp = false }}{{ end }}
 {{- end -}}
@@ -24,7 +24,7 @@ spec:
         {{- merge (include "reftoken.selectorLabels" . | fromYaml) (.Values.podLabels | default dict) | toYaml | nindent 8 }}
       annotations:
         {{- $annotations := include "reftoken-sidecar.podAnnotations" $gateway | fromYaml }}
-        {{- merge $annotations (.Values.podAnnotations | default dict) (dict "kubectl.kubernetes.io/default-container" "app") | toYaml | nindent 8 }}
+        {{- merge $annotations (.Values.podAnnotations | default dict) (dict "kubectl.kubernetes.io/default-container" (ternary "app" "reftoken" (not $gateway.alone))) | toYaml | nindent 8 }}
     spec:
       terminationGracePeriodSeconds: {{ include "reftoken-sidecar.gracePeriod" $gateway }}
       automountServiceAccountToken: {{ .Values.automountServiceAccountToken }}
@@ -37,16 +37,17 @@ spec:
       {{- dict $key . | toYaml | nindent 6 }}
       {{- end }}
       {{- end }}
-      {{- if .Values.sidecar.native }}
+      {{- if $gateway.values.sidecar.native }}
       initContainers:
         {{- include "reftoken-sidecar.container" $gateway | nindent 8 }}
       {{- end }}
       containers:
-        {{- if not .Values.sidecar.native }}
+        {{- if not $gateway.values.sidecar.native }}
         {{- include "reftoken-sidecar.container" $gateway | nindent 8 }}
         {{- end }}
+        {{- if not $gateway.alone }}
         - name: app
-          image: {{ required "app.image is missing: name the image of the app that the gateway stands before" $app.image | quote }}
+          image: {{ required "app.image is missing: name the image of the app that the gateway stands before, or set config.decision to run the gateway alone" $app.image | quote }}
           imagePullPolicy: {{ $app.pullPolicy }}
           {{- range $key := list "command" "args" "env" "envFrom" "resources" "securityContext" }}
           {{- with get $app $key }}
@@ -67,6 +68,7 @@ spec:
             {{- with $app.volumeMounts }}
             {{- toYaml . | nindent 12 }}
             {{- end }}
+        {{- end }}
       volumes:
         {{- include "reftoken-sidecar.volumes" $gateway | nindent 8 }}
         {{- if $needsTmp }}

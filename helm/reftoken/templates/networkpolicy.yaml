@@ -16,6 +16,9 @@ spec:
   ingress:
     - ports:
         - port: {{ include "reftoken-sidecar.port" $gateway }}
+        {{- if $gateway.alone }}
+        - port: {{ include "reftoken-sidecar.decisionPort" $gateway }}
+        {{- end }}
       {{- with $policy.from }}
       from:
         {{- toYaml . | nindent 8 }}

@@ -21,3 +21,9 @@ spec:
       port: {{ include "reftoken.servicePort" . }}
       {{- /* A number, which does not depend on the cluster looking for port names in init containers. */}}
       targetPort: {{ include "reftoken-sidecar.port" $gateway }}
+    {{- if $gateway.alone }}
+    - name: http-decision
+      appProtocol: http
+      port: {{ include "reftoken-sidecar.decisionPort" $gateway }}
+      targetPort: {{ include "reftoken-sidecar.decisionPort" $gateway }}
+    {{- end }}

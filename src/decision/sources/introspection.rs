@@ -46,7 +46,7 @@ impl IntrospectionSource {
         places: &mut Places,
     ) -> Option<Self> {
         let settings = issuer.introspection.as_ref()?;
-        places.issuer_prefixes.extend(settings.prefix.clone());
+        places.issuer_prefixes.push(settings.prefix.clone().unwrap_or_default());
         let of_issuers =
             config.issuers.iter().filter_map(|other| other.introspection.as_ref()?.prefix.clone());
         let of_rules = config.sessions.iter().filter_map(|rule| rule.prefix.clone());

@@ -150,3 +150,31 @@ fn absolute(location: &HeaderValue, [scheme, host]: &[HeaderValue; 2]) -> Option
     };
     url.try_into().ok()
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::config::Origin;
+    use crate::store::{Access, Store};
+
+    /// A test over sockets can come only from loopback.
+    #[tokio::test]
+    async fn only_loopback_and_trusted_proxies_may_ask() {
+        let overrides = vec![
+            ("decision.proxy", "envoy".into()),
+            ("trusted_proxies", "10.0.0.0/8".into()),
+            ("log.access", "false".into()),
+        ];
+        let config = Origin { file: None, overrides }.load().0.unwrap();
+        let store = Arc::new(Store::open(&config.store, Access::ReadWrite).unwrap());
+        let gateway = Gateway::new(config, store, None, Access::ReadWrite);
+        for (address, expected) in [("::1", 200), ("10.1.2.3", 200), ("192.0.2.1", 403)] {
+            let request =
+                http::Request::get("/check/").header(HOST, "a").header(X_FORWARDED_PROTO, "http").body(());
+            let peer = Peer::new(address.parse().unwrap(), false);
+            assert_eq!(answer(&gateway, &peer, request.unwrap().into_parts().0).await.status(), expected);
+        }
+    }
+}

@@ -125,8 +125,8 @@ async fn redeem(
         (visit.gateway.clone(), login.clone(), attempt.clone(), code.to_owned());
     let task = visit.gateway.background.spawn(async move {
         let outcome = login.redeem(&attempt, &code).await;
-        if outcome.as_ref().is_err_and(|error| error.changed_nothing()) {
-            gateway.login_attempts.release(&attempt).await;
+        if let Err(error) = &outcome {
+            gateway.login_attempts.release(&attempt, error.changed_nothing()).await;
         }
         outcome
     });
@@ -152,17 +152,17 @@ async fn begin_session(
     let mut record =
         Record::new(Kind::ProviderSession, &grant.to_payload(), now, end).owned_by(Some(&subject), None);
     record.details = Some(details.into());
-    let reference = rule.sessions.create(record).await?;
+    let replaced: Vec<_> =
+        rule.references(&visit.received.credentials).map(|old| rule.sessions.id(old.token())).collect();
+    let reference = rule.sessions.create_in_place_of(record, &replaced).await?;
 
     // The new cookie replaces the browser's old one, whose session could then never be logged out.
     for old in rule.references(&visit.received.credentials) {
         if let Ok(Some(session)) = rule.sessions.find(old.token(), FRESH, now).await {
             let is_repeat =
                 session.record.subject.as_deref() == Some(&subject) && !attempt.step_up.is_asked();
-            if let Err(error) = rule
-                .sessions
-                .shorten(old.token(), &session.record, if is_repeat { HANDOVER } else { Duration::ZERO })
-                .await
+            if let Err(error) =
+                rule.sessions.shorten(old.token(), if is_repeat { HANDOVER } else { Duration::ZERO }).await
             {
                 tracing::warn!(%error, "the session that a new login replaced stays until it expires");
             }

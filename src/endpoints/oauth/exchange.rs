@@ -71,7 +71,7 @@ pub async fn trade(
     };
     let pair = signer.issue(grant).await?;
     // Anyone with one token can repeat this at will, so their own oldest families make the room.
-    let is_exchanged = |record: &Record| {
+    let is_exchanged = |_, record: &Record| {
         record.kind == Kind::Family
             && record.client_id.as_ref().is_some_and(|client| **client == settings.client_id)
     };

@@ -382,3 +382,14 @@ def test_a_parent_chart_can_switch_either_chart_on_and_off(chart, tmp_path):
     values = REQUIRED if chart == CHART else {}
     release = Release(tmp_path, {chart.name: values | {"enabled": True}})
     assert len(release.all("Deployment")) == (chart == CHART)
+
+
+def test_the_gateway_can_run_alone_to_decide_for_another_proxy():
+    config = {"decision": {"proxy": "traefik"}, "trusted_proxies": ["10.0.0.0/8"]}
+    release = render({"app": {"image": ""}, "config": config, "networkPolicy": {"enabled": True}})
+    pod = release.one("Deployment")["spec"]["template"]["spec"]
+    assert [container["name"] for container in pod["containers"]] == ["reftoken"]
+    assert "initContainers" not in pod and "upstream" not in release.config
+    assert release.config["decision"]["listen"] == "0.0.0.0:8403"
+    assert [port["port"] for port in release.one("Service", "shop")["spec"]["ports"]] == [80, 8403]
+    assert {"port": 8403} in release.one("NetworkPolicy")["spec"]["ingress"][0]["ports"]

@@ -26,6 +26,7 @@ pub struct Gateway {
     pub address: String,
     pub admin: String,
     pub control: String,
+    pub decision: String,
     child: Mutex<Child>,
     lines: Arc<Mutex<Vec<String>>>,
     /// Held to stop reading the gateway's standard output.
@@ -121,12 +122,13 @@ impl Setup {
                 collected.lock().unwrap().push(line);
             }
         });
-        let (address, admin, control) = Default::default();
+        let (address, admin, control, decision) = Default::default();
         let mut gateway = Gateway {
             setup: self.clone(),
             address,
             admin,
             control,
+            decision,
             child: Mutex::new(child),
             lines,
             reading,
@@ -141,6 +143,7 @@ impl Setup {
                 .unwrap_or_default()
                 .to_owned()
         };
+        gateway.decision = field("decision");
         (gateway.address, gateway.admin, gateway.control) =
             (field("listen"), field("admin"), field("control"));
         gateway

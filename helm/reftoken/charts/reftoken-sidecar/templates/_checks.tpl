@@ -18,13 +18,20 @@
 
 {{- define "reftoken-sidecar.checkListeners" -}}
 {{- $config := include "reftoken-sidecar.config" . | fromJson -}}
-{{- range $key, $address := dict "listen" $config.listen "admin.listen" $config.admin.listen }}
+{{- $reached := dict "listen" $config.listen "admin.listen" $config.admin.listen -}}
+{{- if .alone }}
+  {{- $_ := set $reached "decision.listen" $config.decision.listen }}
+  {{- if not $config.trusted_proxies }}
+    {{- fail "config.trusted_proxies is missing, so every check would be refused; list the network of the proxy's pods" }}
+  {{- end }}
+{{- end }}
+{{- range $key, $address := $reached }}
   {{- if regexMatch "^(127\\.|localhost:|\\[::1\\])" (include "reftoken-sidecar.expand" (list $ $address)) }}
     {{- fail (printf "config.%s is on loopback, where neither a Service nor the kubelet reaches it; leave it out, or use 0.0.0.0 or [::]" $key) }}
   {{- end }}
 {{- end }}
-{{- $owners := dict (int .appPort | toString) "the app" -}}
-{{- range $key, $template := dict "listen" "port" "admin.listen" "adminPort" "control.listen" "controlPort" }}
+{{- $owners := ternary (dict (int .appPort | toString) "the app") dict (not .alone) -}}
+{{- range $key, $template := dict "listen" "port" "admin.listen" "adminPort" "control.listen" "controlPort" "decision.listen" "decisionPort" }}
   {{- with include (print "reftoken-sidecar." $template) $ }}
     {{- if hasKey $owners . }}
       {{- fail (printf "config.%s and %s both use port %s, and a pod's containers share their ports; change one" $key (get $owners .) .) }}
@@ -82,6 +89,11 @@
   {{- $_ = set $urls (printf "issuers.%s.discovery_url" $name) ($issuer | default dict).discovery_url }}
   {{- range $endpoint, $url := ($issuer | default dict).endpoints }}
     {{- $_ := set $urls (printf "issuers.%s.endpoints.%s" $name $endpoint) $url }}
+  {{- end }}
+{{- end }}
+{{- range $name, $value := ($config.tracing | default dict).headers }}
+  {{- if and (regexMatch "(?i)auth|key|token|secret|team" $name) (not (contains "${" (toString $value))) }}
+    {{- $_ := set $secrets (printf "tracing.headers.%s" $name) $value }}
   {{- end }}
 {{- end }}
 {{- range $key, $url := $urls }}

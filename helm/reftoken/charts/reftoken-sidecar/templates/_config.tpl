@@ -8,6 +8,7 @@ Every public template of this chart takes one dict:
   kubeVersion  .Capabilities.KubeVersion.Version
   labels       optional, for the ConfigMap and the claim
   namespace    optional, likewise
+  alone        optional; set when the pod has no app, and the gateway only decides for another proxy
 */}}
 
 {{/* The ConfigMap with the configuration and `files`. */}}
@@ -39,6 +40,9 @@ data:
   "store.url" ($store.url | default "memory://")
   "store.prefix" ($store.prefix | default "reftoken")
 -}}
+{{- with $config.decision }}
+  {{- $_ := set $fixed "decision.listen" (.listen | default "127.0.0.1:8403") }}
+{{- end }}
 {{- with $config.control }}
   {{- $_ := set $fixed "control.listen" (.listen | default "127.0.0.1:8402") }}
 {{- end }}
@@ -54,8 +58,12 @@ checksum/reftoken-restart: {{ toJson $fixed | sha256sum | quote }}
 {{- $_ := set $config "listen" ($config.listen | default "0.0.0.0:8400") -}}
 {{- $_ = set $config "admin" ($config.admin | default dict) -}}
 {{- $_ = set $config.admin "listen" ($config.admin.listen | default "0.0.0.0:8401") -}}
-{{- /* From the pod's environment, so that old pods keep their port while a rollout changes it. */ -}}
-{{- $_ = set $config "upstream" ($config.upstream | default "http://127.0.0.1:${APP_PORT}") -}}
+{{- if .alone }}
+  {{- $_ = set $config.decision "listen" ($config.decision.listen | default "0.0.0.0:8403") }}
+{{- else }}
+  {{- /* From the pod's environment, so that old pods keep their port while a rollout changes it. */}}
+  {{- $_ = set $config "upstream" ($config.upstream | default "http://127.0.0.1:${APP_PORT}") }}
+{{- end }}
 {{- if .values.tls.secretName }}
   {{- $files := dict "cert" "/etc/reftoken/tls/tls.crt" "key" "/etc/reftoken/tls/tls.key" }}
   {{- $_ = set $config "tls" (merge ($config.tls | default dict) $files) }}
@@ -90,6 +98,13 @@ checksum/reftoken-restart: {{ toJson $fixed | sha256sum | quote }}
 {{- define "reftoken-sidecar.controlPort" -}}
 {{- with (.values.config | default dict).control }}
   {{- include "reftoken-sidecar.portOf" (list "control.listen" (.listen | default "127.0.0.1:8402")) }}
+{{- end }}
+{{- end }}
+
+{{/* The port for another proxy's checks, or nothing when that is off. */}}
+{{- define "reftoken-sidecar.decisionPort" -}}
+{{- with (.values.config | default dict).decision }}
+  {{- include "reftoken-sidecar.portOf" (list "decision.listen" (.listen | default "0.0.0.0:8403")) }}
 {{- end }}
 {{- end }}
 
