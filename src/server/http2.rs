@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::error::Error;
 use std::future::{pending, poll_fn};
 use std::io;
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, UNIX_EPOCH};
@@ -100,7 +100,7 @@ async fn serve_stream<S: Service>(
     _in_flight: InFlight,
 ) {
     let (is_head, idle) = (request.method() == Method::HEAD, shared.timeouts.idle.0);
-    let answer = shared.service.answer(&shared.peer, request);
+    let answer = pin!(shared.service.answer(&shared.peer, request));
     let Some(response) = unless_cancelled(answer, &mut respond, upload.as_deref()).await else { return };
     if let Err(reason) = send_response(response, is_head, &mut respond, idle).await {
         return respond.send_reset(reason);
@@ -115,7 +115,7 @@ async fn serve_stream<S: Service>(
 
 /// Waits for `answer`, unless the client cancels the stream. Sends `100 Continue` when the body is wanted.
 async fn unless_cancelled<T>(
-    answer: impl Future<Output = T>,
+    mut answer: Pin<&mut impl Future<Output = T>>,
     respond: &mut SendResponse<Bytes>,
     upload: Option<&UploadStatus>,
 ) -> Option<T> {
@@ -126,7 +126,7 @@ async fn unless_cancelled<T>(
             None => pending().await,
         }
     });
-    let (mut answer, mut has_continued) = (pin!(answer), false);
+    let mut has_continued = false;
     poll_fn(|cx| {
         if let Poll::Ready(response) = answer.as_mut().poll(cx) {
             return Poll::Ready(Some(response));
