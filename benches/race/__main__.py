@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from . import connections, features, latency, lifetime, machine, ratios
+from . import callers, connections, features, latency, lifetime, machine, ratios
 from .contenders import CONTENDERS
 from .lab import open_lab
 from .report import Verdicts, paragraph, progress
@@ -39,6 +39,11 @@ MEASURES = {
     "idle": Measure(connections.idle, 1, 2, (*USUAL, "nginx"), EVERYONE),
     "routes": Measure(features.routes, 3, 2, USUAL, OURS),
     "signed": Measure(features.signed, 5, 2, USUAL, OURS),
+    "login": Measure(callers.login, 5, 2, USUAL, OUR_SESSIONS),
+    "credentials": Measure(callers.credentials, 5, 2, USUAL, OUR_SESSIONS),
+    "rate-limit": Measure(features.rate_limit, 5, 2, USUAL, OURS),
+    "tracing": Measure(features.tracing, 5, 2, USUAL, OURS),
+    "decision": Measure(features.decision, 5, 2, USUAL, OURS),
     "passwords": Measure(latency.passwords, 3, 3, USUAL, OURS),
     "startup": Measure(lifetime.startup, 3, 1, (*USUAL, "reference-redis", "jwt-cached"), OURS),
     "soak": Measure(lifetime.soak, 1, 600, USUAL, OUR_SESSIONS),

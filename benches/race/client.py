@@ -19,6 +19,8 @@ class Response:
     status: int
     headers: dict[str, str]
     body: bytes
+    # Each `Set-Cookie` as `name=value`, because `headers` has only the last.
+    cookies: list[str]
 
 
 def request(path: str, headers: Mapping[str, str] | None = None) -> bytes:
@@ -58,11 +60,13 @@ class Connection:
             data += self._read()
         head, _, body = data.partition(b"\r\n\r\n")
         first, *lines = head.decode().split("\r\n")
-        headers = {name.lower(): value.strip() for name, _, value in (line.partition(":") for line in lines)}
+        fields = [(name.lower(), value.strip()) for name, _, value in (line.partition(":") for line in lines)]
+        headers = dict(fields)
+        cookies = [value.partition(";")[0] for name, value in fields if name == "set-cookie"]
         require("content-length" in headers, f"a response has no length: {head!r}")
         while len(body) < int(headers["content-length"]):
             body += self._read()
-        return Response(int(first.split()[1]), headers, body)
+        return Response(int(first.split()[1]), headers, body, cookies)
 
     def receive_ok(self) -> Response:
         response = self.receive()

@@ -7,9 +7,10 @@ from . import load
 from .contenders import LOGIN_ROUTE, Contender
 from .credentials import AUDIENCE, TOKENS
 from .load import CONNECTIONS, HTTP2_CONNECTIONS, Sample, compete, in_turns
+from .provider import run_provider
 from .proxy import Proxy, run_all, run_one
 from .report import paragraph
-from .system import require
+from .system import LOOPBACK, free_port, require
 from .trial import Trial, cost, print_costs
 
 LAST_ROUTE = "/api/orders"
@@ -95,6 +96,44 @@ def routes(trial: Trial) -> None:
                 matched = proxy.metric("reftoken_requests_total", route=LAST_ROUTE)
                 require(matched >= sent, f"{proxy.name}: {matched:.0f} of {sent} matched the last route")
         print_against_first(results)
+
+
+def rate_limit(trial: Trial) -> None:
+    """a local rate limit that is never reached against none"""
+    for contender in trial.contenders:
+        variants = [with_routes(contender, "no limit", [{"path": "/api"}])]
+        for by in ("address", "subject"):
+            limit = {"requests": 1_000_000, "per": "1s", "by": by}
+            variants.append(with_routes(contender, f"by {by}", [{"path": "/api", "rate_limit": limit}]))
+        with run_all(trial.lab, variants) as proxies:
+            print_against_first(compete(proxies, trial.rounds, trial.seconds))
+
+
+def tracing(trial: Trial) -> None:
+    """tracing of one request in 100, and of all, against none"""
+    for contender in trial.contenders:
+        with run_provider(trial.lab.provider) as collector:
+            variants = [contender.variant("tracing off")]
+            for sample in (0.01, 1.0):
+                settings = {"endpoint": collector.url, "sample": sample}
+                variants.append(contender.variant(f"sample {sample}", tracing=settings))
+            with run_all(trial.lab, variants) as proxies:
+                print_against_first(compete(proxies, trial.rounds, trial.seconds))
+                dropped = [f"{proxy.metric('reftoken_spans_dropped_total'):,.0f}" for proxy in proxies[1:]]
+            require(collector.exports, "no span reached the collector")
+            paragraph(f"Spans dropped: {' and '.join(dropped)}.")
+
+
+def decision(trial: Trial) -> None:
+    """one decision for another proxy, over plain HTTP"""
+    for contender in trial.contenders:
+        address = f"{LOOPBACK}:{free_port()}"
+        deciding = contender.variant("decision", decision={"proxy": "traefik", "listen": address})
+        with run_one(trial.lab, deciding) as proxy:
+            samples = [
+                load.checks(proxy, f"http://{address}/check", trial.seconds) for _ in range(trial.rounds)
+            ]
+        print_costs({deciding.name: samples})
 
 
 def signed(trial: Trial) -> None:

@@ -110,6 +110,14 @@ def http1(proxy: Proxy, seconds: int) -> Sample:
     return metered(proxy, seconds, start, wrk_outcome)
 
 
+def checks(proxy: Proxy, url: str, seconds: int) -> Sample:
+    """Asks for decisions at `url`. The app sees none of these requests."""
+    cpu = proxy.process.cpu_seconds()
+    with start_wrk(proxy.lab, "check.lua", url, seconds, proxy.header, proxy.credentials_file) as wrk:
+        memory = watch_memory(proxy, wrk, seconds)
+        return Sample(wrk_outcome(wrk, proxy.name), proxy.process.cpu_seconds() - cpu, max(memory))
+
+
 def http2(proxy: Proxy, seconds: int) -> Sample:
     """h2load cannot vary a header, so every request has the same credential."""
 
