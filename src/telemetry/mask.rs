@@ -77,7 +77,7 @@ pub fn body(bytes: &[u8], known: &[impl AsRef<[u8]>]) -> String {
                     .take_while(|byte| in_name(byte) || **byte == b':')
                     .count();
             // An element's secret word may be in its namespace prefix, as in `<saml:Assertion>`.
-            let is_element = text.as_bytes()[..name_start].ends_with(b"<");
+            let is_element = matches!(text.as_bytes()[..name_start], [.., b'<'] | [.., b'<', b'/']);
             let continues_name = |byte: &&u8| in_name(byte) || (is_element && **byte == b':');
             let name_end = word.end() + after.iter().take(NAME_REACH).take_while(continues_name).count();
             if let Some(value) = value_of_field(text.as_bytes(), name_start..name_end) {
