@@ -63,7 +63,7 @@ class Container:
     def local(self, text):
         text = re.sub(r"/(etc|var/lib)/reftoken", lambda path: f"{self.root}{path[0]}", text)
         text = re.sub(r"(?<=:)840[012]\b", lambda port: str(self.ports[port[0]]), text)
-        return text.replace("0.0.0.0", POD_IP)
+        return re.sub(r"\b0\.0\.0\.0\b", POD_IP, text)
 
     def command(self, arguments):
         return [BINARY, *map(self.local, arguments)]
