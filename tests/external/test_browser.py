@@ -92,7 +92,8 @@ def test_a_form_post_from_another_origin_never_reaches_the_app(start, page, orig
     start(sessions={"user": {"cookie": {"same_site": same_site}}})
     log_in(page)
     response = post_form(page, origin(source), origin(OURS))
-    assert (response.status, response.json()["code"]) == (403, "cross_origin")
+    assert (response.status, response.headers["content-type"]) == (403, "text/html; charset=utf-8")
+    assert "cross_origin" in response.text()
     assert transfers(app) == []
 
 
