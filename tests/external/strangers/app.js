@@ -68,7 +68,8 @@ multiplexed.on("session", (session) => {
   let requests = 0;
   sessions.add(session);
   session.on("close", () => sessions.delete(session));
-  session.on("stream", () => ++requests === requestsBeforeGoaway && session.close());
+  // Node 20 can corrupt its own heap if a session is closed while it is still reading frames.
+  session.on("stream", () => ++requests === requestsBeforeGoaway && setImmediate(() => session.close()));
 });
 process.on("SIGTERM", () => {
   for (const closable of [plain, multiplexed, ...sessions]) closable.close();
