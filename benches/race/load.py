@@ -19,6 +19,14 @@ HTTP2_CONNECTIONS = 8
 # How long a load generator may outlive its time before it is stopped.
 GRACE = 30
 TURN = 0.1
+# How Traefik describes a request when it asks for a decision.
+CHECK_HEADERS = {
+    "X-Forwarded-For": "192.0.2.1",
+    "X-Forwarded-Host": "shop.example",
+    "X-Forwarded-Method": "GET",
+    "X-Forwarded-Proto": "https",
+    "X-Forwarded-Uri": "/api/orders/42",
+}
 
 T = TypeVar("T")
 
@@ -112,8 +120,11 @@ def http1(proxy: Proxy, seconds: int) -> Sample:
 
 def checks(proxy: Proxy, url: str, seconds: int) -> Sample:
     """Asks for decisions at `url`. The app sees none of these requests."""
+    headers = [part for header in CHECK_HEADERS.items() for part in header]
     cpu = proxy.process.cpu_seconds()
-    with start_wrk(proxy.lab, "check.lua", url, seconds, proxy.header, proxy.credentials_file) as wrk:
+    with start_wrk(
+        proxy.lab, "rotate.lua", url, seconds, proxy.header, proxy.credentials_file, *headers
+    ) as wrk:
         memory = watch_memory(proxy, wrk, seconds)
         return Sample(wrk_outcome(wrk, proxy.name), proxy.process.cpu_seconds() - cpu, max(memory))
 
