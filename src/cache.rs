@@ -23,15 +23,16 @@ pub trait Cached: Send + Sync + 'static {
     fn weight(&self) -> usize;
 }
 
-/// The weight of what was made from a token of this many bytes. A large one takes the place of
-/// several, so that a count of entries bounds the memory too.
+/// The weight of a value that was made from a token of this many bytes. A large value counts as several, so
+/// that a limit on entries also limits memory.
 pub fn weight_of_token(bytes: usize) -> usize {
     1 + bytes / 2048
 }
 
 /// If two writes for one key race, either may be what later look-ups see.
 pub struct Cache<V> {
-    /// By the hash of the key, which is random for each process. A value whose key differs is a miss.
+    /// The values, by the hash of their key. The hash is seeded at random in each process. If two keys
+    /// collide, the look-up compares them and misses.
     values: moka::sync::Cache<u64, Arc<V>, RandomState>,
     /// The last value put in for each range of hashes.
     slots: Box<[Mutex<Weak<V>>]>,
@@ -43,7 +44,7 @@ impl<V: Cached> Cache<V> {
         let values = moka::sync::Cache::builder()
             .max_capacity(capacity)
             .weigher(|_, value: &Arc<V>| value.weight().try_into().unwrap_or(u32::MAX))
-            // It sees too few of the hits to judge by frequency.
+            // The slots answer most hits, so moka sees too few of them to evict by frequency.
             .eviction_policy(EvictionPolicy::lru())
             .time_to_live(lifetime)
             .build_with_hasher(RandomState::default());

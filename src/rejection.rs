@@ -87,7 +87,7 @@ impl Reason {
         self.describe().2
     }
 
-    /// The credential is absent or bad, as opposed to impossible to judge.
+    /// Whether the credential is absent or invalid. An outage that kept it from being checked is neither.
     pub fn is_unauthenticated(self) -> bool {
         self.status() == StatusCode::UNAUTHORIZED
     }

@@ -2,7 +2,8 @@
 
 use crate::rejection::{Reason, Rejection};
 
-/// While serving, a trace is off and records nothing. A decision made with it on writes nothing.
+/// The checks that one decision made. While serving, the trace is off and records nothing. With it on, the
+/// decision writes nothing to the store.
 pub struct Trace(Option<Vec<Step>>);
 
 pub struct Step {

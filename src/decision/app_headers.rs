@@ -19,7 +19,8 @@ pub struct AppHeaders {
 }
 
 impl AppHeaders {
-    /// Adds the real tokens and the claim headers. The identity's token goes last, and so wins a shared header.
+    /// Adds the real tokens and the claim headers. The identity's token is added last, so it wins if another
+    /// session's token goes in the same header.
     pub async fn add(
         &self,
         headers: &mut HeaderMap,

@@ -10,7 +10,8 @@ use crate::rejection::{Reason, Rejection};
 use crate::telemetry::mask;
 use crate::trace::Trace;
 
-/// Only an allowed preflight reaches a route with requirements and has no claims.
+/// Checks the route's `require`. A request with no claims passes: on a route that has requirements, only an
+/// allowed CORS preflight gets this far without them.
 pub fn check(
     route: &Route,
     claims: Option<&Claims>,

@@ -18,7 +18,8 @@ pub fn restate(headers: &mut HeaderMap) {
         .filter_map(|pair| pair.trim().split_once('='))
         .map(|(key, value)| (key.to_ascii_lowercase(), value.to_owned()))
         .collect();
-    // A separator inside quotes splits a value in two. That is how a client's host could pose as another pair.
+    // A separator inside quotes has split a value in two. A client could use that to hide a pair of its own
+    // in its host, so the whole header is then ignored.
     let is_whole = |value: &str| {
         value.starts_with('"') == value.ends_with('"')
             && matches!(value.matches('"').count(), 0 | 2)
@@ -41,7 +42,7 @@ pub fn restate(headers: &mut HeaderMap) {
                 .map(|node| address(node).map_or_else(|| "unknown".into(), |ip| ip.to_string()))
                 .collect::<Vec<_>>()
                 .join(", "),
-            // The nearest proxy's, as an earlier element may be the client's own.
+            // Use the nearest proxy's value, because the client may have written an earlier element.
             _ => values.last().copied().unwrap_or_default().to_owned(),
         };
         if let Some(value) = HeaderValue::try_from(text).ok().filter(|value| !value.is_empty()) {
@@ -50,7 +51,7 @@ pub fn restate(headers: &mut HeaderMap) {
     }
 }
 
-/// The nearest hop that is not a trusted proxy. `peer` is known to be one.
+/// The client's address: the nearest hop that is not a trusted proxy. `peer` must be a trusted proxy.
 pub fn client(headers: &HeaderMap, peer: IpAddr, is_trusted: impl Fn(IpAddr) -> bool) -> IpAddr {
     let mut hops = items(headers, X_FORWARDED_FOR).rev().map_while(address);
     let mut client = hops.next().unwrap_or(peer);
@@ -75,7 +76,7 @@ pub fn append_hop(headers: &mut HeaderMap, peer: &HeaderValue) {
     }
 }
 
-/// Some proxies add the port.
+/// Parses the address of one hop. Some proxies add the port.
 fn address(node: &str) -> Option<IpAddr> {
     node.trim_matches(['[', ']'])
         .parse()

@@ -1,4 +1,5 @@
-//! Which of several readers a header's value is for, and which values must not reach the app unread.
+//! Several session rules and issuers can read one header. This file says which of them a value is for, and
+//! which values must be removed even though none of them took it.
 
 use http::HeaderName;
 use http::header::AUTHORIZATION;
@@ -11,15 +12,15 @@ use crate::session::reference;
 /// What a place holds.
 #[derive(Clone, PartialEq)]
 pub enum Holds {
-    /// The references of one session rule. Without a prefix, each has this length.
+    /// The references of one session rule. `length` is their length if the rule has no prefix.
     References { length: usize, prefix: Option<String> },
     /// The tokens of any issuer that reads this place.
     Tokens,
 }
 
 impl Holds {
-    /// How well a token fits a place that shares its header with others. The highest wins.
-    /// `issuer_prefixes` are those of the issuers with introspection.
+    /// Ranks how well a token fits this place, when several places share one header. The highest rank wins.
+    /// `issuer_prefixes` are the token prefixes of the issuers with introspection.
     pub fn fit(&self, token: &[u8], issuer_prefixes: &[String]) -> (u8, usize) {
         let starts_with = |prefix: &String| token.starts_with(prefix.as_bytes());
         match self {

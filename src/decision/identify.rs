@@ -35,7 +35,8 @@ impl<'a> Caller<'a> {
     }
 }
 
-/// The first accepted source that finds a credential decides alone, but for a stale cookie on a route with `login`.
+/// The first accepted source that finds a credential decides who is calling. There is one exception: on a
+/// route with `login`, a stale cookie gives way to the next source that finds a credential.
 pub async fn identify<'a>(
     route: &'a Route,
     head: &Parts,

@@ -1,6 +1,7 @@
 //! Holding a caller to a route's rate limits.
 //!
-//! The later limits of a list are looked at first, so that a request which one of them refuses uses up none.
+//! All limits of a list but the first are checked before any is counted, so that a request which one of them
+//! refuses does not use up the others.
 
 use std::net::IpAddr;
 
@@ -59,7 +60,8 @@ pub async fn by_caller(
     Ok(())
 }
 
-/// A credential that lacks the name which the limit counts by is counted by the next best.
+/// The kind of name and the name under which a caller is counted. If the credential lacks the one that the
+/// limit asks for, this falls back to the other of subject and client id, and then to the credential's hash.
 fn name_of(identity: &Identity<'_>, by: LimitBy) -> Option<(&'static str, String)> {
     let claims = identity.claims()?;
     let client = || Some(("client_id", claims.identifier("client_id").or_else(|| claims.identifier("azp"))?));

@@ -13,7 +13,8 @@ const QUERY_VALUE: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remov
 /// The longest encoded `{target}`. nginx in front answers 502 to a response's head of over 4 KiB.
 const MAX_TARGET: usize = 3500;
 
-/// Browsers send `Sec-Fetch-Mode` only to secure origins, and the other header only when they navigate.
+/// Whether a browser is loading a page. Browsers send `Sec-Fetch-Mode` only to secure origins. Elsewhere
+/// `Upgrade-Insecure-Requests` is the sign, as they send that only when they navigate.
 pub fn is_navigation(headers: &HeaderMap) -> bool {
     let mut upgrades_insecure_requests = false;
     // One pass over a few headers is cheaper than hashing a name.
@@ -45,7 +46,8 @@ pub fn redirect(route: &Route, head: &Parts, reason: Reason) -> Option<HeaderVal
     Some(location.try_into().expect("both parts are printable ASCII"))
 }
 
-/// A redirect also takes a read that accepts HTML for a navigation, if the client says nothing more exact.
+/// Whether a route's `redirect` applies. Besides a navigation, it applies to a safe request that accepts HTML
+/// and has no `Sec-Fetch-Mode`.
 fn wants_page(head: &Parts) -> bool {
     let accept = head.headers.get(ACCEPT).and_then(|value| value.to_str().ok());
     let reads_html = head.method.is_safe() && accept.is_some_and(|accept| accept.contains("text/html"));
@@ -61,7 +63,8 @@ fn encoded_target(uri: &Uri) -> String {
         .unwrap_or_else(|| encode("/"))
 }
 
-/// Browsers read `//x` and `/\x` as the host `x`, and skip tabs and line breaks. Apps may decode once more.
+/// Whether a browser that is sent to `target` stays on this origin. Browsers read `//x` and `/\x` as the host
+/// `x`, and skip tabs and line breaks. The target is decoded first, because an app may do so too.
 pub fn is_local(target: &str) -> bool {
     let mut bytes = percent_encoding::percent_decode_str(target).filter(|byte| !byte.is_ascii_control());
     bytes.next() == Some(b'/') && !matches!(bytes.next(), Some(b'/' | b'\\'))

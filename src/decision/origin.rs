@@ -19,7 +19,8 @@ pub fn preflight_method(head: &Parts) -> Option<&str> {
     head.headers.get(ACCESS_CONTROL_REQUEST_METHOD)?.to_str().ok()
 }
 
-/// For a request with a cookie credential, which a browser attaches whoever started the request.
+/// Refuses a write or a WebSocket handshake that an untrusted origin started. Call it for a request with a
+/// cookie credential, since a browser attaches cookies whoever started the request.
 pub fn check(
     head: &Parts,
     received: &Received,
@@ -39,13 +40,13 @@ pub fn check(
     let same_origin = match (site, origin) {
         (Some(site), _) => matches!(site, "same-origin" | "none"),
         (None, Some(origin)) => {
-            // nginx's usual `Host $host` drops the port. The port that a proxy names may also be an inner
-            // one, behind a load balancer, so the host alone still counts.
+            // nginx's usual `Host $host` drops the port, so the host is also tried with the forwarded port.
+            // Behind a load balancer that port may be an internal one, so the host alone still counts.
             let with_port = forwarded(X_FORWARDED_PORT).map(|port| format!("{host}:{port}"));
             is_origin_of(origin, host, https)
                 || with_port.is_some_and(|host| is_origin_of(origin, &host, https))
         }
-        // No browser sends a cross-origin write with neither.
+        // A browser sends at least one of the two headers with every cross-origin write.
         (None, None) => true,
     };
     let passes = same_origin

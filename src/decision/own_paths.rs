@@ -104,7 +104,8 @@ impl OwnPaths {
         }
     }
 
-    /// An issuer with a path is served with and without it, since a proxy in front may cut it off.
+    /// If `signing.issuer` has a path, these endpoints are served both with and without that path, since a
+    /// proxy in front may cut it off.
     fn oauth(&self, path: &str) -> Option<OAuthEndpoint> {
         let issuer_path = self.issuer_path.as_deref()?;
         let (before, rest) = path.split_at(path.find("/.")?);

@@ -1,4 +1,4 @@
-//! The other end of a connection, and whether its word about the client counts.
+//! The other end of a connection, and whether its forwarding headers are believed.
 
 use std::net::IpAddr;
 
@@ -12,7 +12,8 @@ pub struct Peer {
     pub(super) tls: bool,
     /// Set when a load balancer relays the connection without saying whose it is.
     hides_client: bool,
-    /// Set for a proxy that asks for a decision, whose word about the client counts even from loopback.
+    /// Set for a proxy that asks for a decision. Its forwarding headers are believed even if it is on
+    /// loopback and not in `trusted_proxies`.
     pub(super) relays_check: bool,
 }
 
@@ -26,7 +27,8 @@ impl Peer {
         Self { address, address_header, tls, hides_client: false, relays_check: false }
     }
 
-    /// An unnamed client of a TCP load balancer. Its headers are its own, and not the balancer's to vouch for.
+    /// A client of a TCP load balancer that did not give the client's address. The client wrote the headers,
+    /// so they are not believed even though the balancer is trusted.
     pub fn unknown_behind(balancer: IpAddr, tls: bool) -> Self {
         Self { hides_client: true, ..Self::new(balancer, tls) }
     }

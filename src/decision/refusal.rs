@@ -63,7 +63,8 @@ impl From<Rejection> for Refusal {
 }
 
 impl PublicUrls {
-    /// The one that the request was sent to, or else the first. A client's `Host` only ever chooses among them.
+    /// The origin that the request was sent to, or else the first one. A client's `Host` can only choose
+    /// among the configured origins.
     pub fn of(&self, head: &Parts, received: &Received) -> &str {
         let host =
             items(&head.headers, X_FORWARDED_HOST).next().or(received.host.to_str().ok()).unwrap_or_default();

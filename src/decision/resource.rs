@@ -27,7 +27,7 @@ impl Resource {
             routes().flat_map(|route| authorization_servers(route, config)).collect();
         let scopes: indexmap::IndexSet<_> = routes().flat_map(|route| &route.scopes).collect();
         let mut metadata = json!({ "resource": url, "bearer_methods_supported": ["header"] });
-        // RFC 9728, 3.2 has empty lists left out.
+        // RFC 9728, 3.2 says to leave empty lists out.
         for (name, list) in [("authorization_servers", json!(servers)), ("scopes_supported", json!(scopes))] {
             if list != json!([]) {
                 metadata[name] = list;

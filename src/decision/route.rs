@@ -45,7 +45,8 @@ impl Route {
             || !settings.claims.is_empty()
             || !settings.words.is_empty()
             || settings.step_up.is_asked();
-        // A header that several rules share is for the identity's token alone.
+        // A `real_header` that several rules share gets only the token of the session that
+        // identifies the caller.
         let shares_header = |source: &SessionSource| {
             config.sessions.iter().filter(|rule| rule.real_header == source.rule().real_header).count() > 1
         };
@@ -77,7 +78,8 @@ pub fn find<'a>(
         found.map_err(|Ambiguous(why)| trace.refuse("route", Reason::AmbiguousPath, why))
     };
     let route = find_for(received.host.to_str().unwrap_or_default())?;
-    // An app behind a proxy may go by either host, and many proxies pass on a client's own.
+    // An app behind a proxy may route by `Host` or by `X-Forwarded-Host`, and many proxies pass on the
+    // client's own `X-Forwarded-Host`. So both must pick the same route.
     if received.is_from_trusted_proxy {
         let mut hosts = items(&head.headers, X_FORWARDED_HOST);
         for host in [hosts.next(), hosts.next_back()].into_iter().flatten() {

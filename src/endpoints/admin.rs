@@ -30,9 +30,10 @@ struct Inner {
     shutdown: Arc<Shutdown>,
     connections: TaskTracker,
     store_answered: AtomicBool,
-    /// Stays set: in an outage of the store or a provider, every replica would go unready at once.
+    /// Set once the gateway has been ready, and never cleared. Otherwise an outage of the store or of a
+    /// provider would make every replica unready at once.
     was_ready: AtomicBool,
-    /// What the last metrics page had: a certificate, and these issuers.
+    /// Whether the last metrics page had a certificate. `reported` lists the issuers that it had.
     had_tls: AtomicBool,
     reported: Mutex<Vec<String>>,
 }
@@ -93,7 +94,8 @@ impl Admin {
     /// Gauges are read from their sources when someone asks.
     fn metrics(&self, gateway: &Gateway) -> String {
         gauge!("reftoken_connections").set(self.0.connections.len() as f64);
-        // A series cannot be taken back, so those of a certificate or issuer that a reload removed turn NaN.
+        // A series cannot be removed. So when a reload removes a certificate or an issuer, its
+        // gauges become NaN.
         let expires_at = gateway.config.tls.as_ref().map(|tls| tls.expires_at as f64);
         if expires_at.is_some() | self.0.had_tls.swap(expires_at.is_some(), Relaxed) {
             gauge!("reftoken_tls_certificate_expiry_timestamp_seconds").set(expires_at.unwrap_or(f64::NAN));

@@ -34,7 +34,8 @@ pub enum Content {
     },
 }
 
-/// Holds the request's report, which is made when this is dropped.
+/// The body of a response to a client. It holds the request's report, so the metrics and the log line are
+/// written when it is dropped.
 pub struct ResponseBody {
     content: Content,
     report: Report,

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use crate::config::{LOGOUT_HEADER, SUBJECT_HEADER, SessionRule};
 use crate::text::suggest;
 
-/// An app could send any number of misspelt headers.
+/// Bounds the set of hints already given, because an app could send any number of misspelt headers.
 const MAX_REMEMBERED: usize = 100;
 
 /// Each hint is given once for each configuration.
@@ -16,7 +16,7 @@ const MAX_REMEMBERED: usize = 100;
 pub struct Hints(Mutex<HashSet<String>>);
 
 impl Hints {
-    /// Warns of each response header that is removed as ours, and that nothing reads.
+    /// Warns of each reserved response header that no session rule reads, since it is removed with no effect.
     pub fn unread_headers(
         &self,
         headers: &HeaderMap,
@@ -26,7 +26,7 @@ impl Hints {
         let known = || rules.iter().flat_map(SessionRule::control_headers);
         let is_read = |name: &HeaderName| known().any(|other| other == name);
         let is_echo = |name: &HeaderName| rules.iter().any(|rule| rule.real_header == name);
-        // These two also act on the gateway's own tokens, which need no rule.
+        // The default logout and subject headers also act on the gateway's own tokens, which need no rule.
         let needs_no_rule =
             |name: &HeaderName| rules.is_empty() && [LOGOUT_HEADER, SUBJECT_HEADER].contains(name);
         for name in headers

@@ -23,7 +23,8 @@ use crate::store::{CACHED, FRESH, Handle, Id, Owner};
 use crate::telemetry::log::Throttle;
 use crate::{clock, text};
 
-/// How long the app's answer to a write is still awaited after its client has left, and for how many at once.
+/// How long the app's answer to a write is still awaited after its client has left. No answer is awaited
+/// while `MAX_AWAITED` background tasks of any kind are running.
 const HANG_UP_WAIT: Duration = Duration::from_secs(5);
 const MAX_AWAITED: usize = 1024;
 /// How long a logout waits for the provider to revoke its tokens. After that the call goes on by itself.
@@ -31,11 +32,11 @@ const REVOCATION_WAIT: Duration = Duration::from_secs(2);
 
 /// What a response asks to end.
 pub struct Logout {
-    /// The rules whose presented sessions end, each with whether their subjects' other sessions do too.
+    /// The rules whose presented sessions end. The flag is set if the app said `all` for that rule.
     rules: Vec<(Arc<SessionSource>, bool)>,
     ends_own_tokens: bool,
     everywhere: bool,
-    /// The subjects that the app named beside `all`.
+    /// The subjects whose sessions all end. It starts with those that the app named beside `all`.
     subjects: IndexSet<String>,
 }
 
@@ -136,7 +137,8 @@ impl Logout {
         }
         self.warn_if_nobody_is_known(named.is_empty(), credentials);
 
-        // The subjects go first. After a failure, the credential that names them is still there for a second try.
+        // The subjects' other sessions are ended first. If that fails, the presented credential is still live
+        // and still names its subject, so the client can try again.
         named.retain(|login| {
             !(login.everywhere && login.rule.is_some_and(|source| source.rule().keep_on_logout))
         });
@@ -188,7 +190,8 @@ pub fn says_all(headers: &HeaderMap, name: &HeaderName) -> bool {
     headers.get_all(name).iter().any(|value| value.as_bytes().eq_ignore_ascii_case(b"all"))
 }
 
-/// A session that cannot be read is removed all the same, so an error here is no reason to stop.
+/// The provider login behind a session, if it has one. Errors are ignored, because a session that cannot be
+/// read must still be removed.
 async fn login_behind(source: &SessionSource, reference: &[u8]) -> Option<EndedLogin> {
     if source.logins.is_empty() {
         return None;

@@ -78,7 +78,8 @@ pub fn refusal(reason: Reason, request_id: &str, advice: &Advice, custom: Option
     let (status, code, (heading, usual_text)) = (reason.status(), reason.code(), plain_words(reason));
     let mut response = reason.to_problem(request_id, advice);
     set_page_headers(response.headers_mut());
-    // A refusal of an embedded app must be readable in its frame. One from the login flow is never embedded.
+    // A refusal for an embedded app must be readable in its frame. Only refusals from the login flow have an
+    // explanation, and those may never be framed.
     let may_be_framed = advice.explanation.is_none();
     if !may_be_framed {
         response.headers_mut().insert(X_FRAME_OPTIONS, HeaderValue::from_static("DENY"));

@@ -11,7 +11,8 @@ use crate::decision::sources::{Identity, StreamCredential};
 
 const SHORTEST_PAUSE: Duration = Duration::from_millis(50);
 const PAUSE_WITHOUT_CACHE: Duration = Duration::from_secs(1);
-/// One failed check may be a hiccup. After two, the credential may have ended unseen.
+/// A stream closes after this many checks in a row got no answer. One may be a passing fault, but after two
+/// the credential may have ended unnoticed.
 const MAX_UNANSWERED: usize = 2;
 
 /// Completes when one of the caller's credentials has ended, or cannot be confirmed. `None` if it has none.

@@ -91,8 +91,9 @@ impl Limiter {
         (slot, COUNTERS.began.elapsed().as_micros() as u64)
     }
 
-    /// This process also counts what it admits. So it knows where it stands if Redis fails, and a caller who
-    /// is over the limit on this replica alone costs no call.
+    /// Counts the request in Redis, and gives the wait. This process also counts what it admits, so that it
+    /// has a count to go on from if Redis fails, and so that a caller who is over the limit on this replica
+    /// alone costs no call to Redis.
     async fn count_in_store(&self, key: Key<'_>, slot: u64, now: u64) -> u64 {
         static THROTTLE: Throttle = Throttle::new();
         let (interval, tolerance, table) = (self.settings.interval, self.settings.tolerance, &COUNTERS.table);

@@ -1,7 +1,8 @@
 //! A table of GCRA counters with a fixed size.
 //!
-//! A key belongs to one bucket of a few counters. When that is full, the counter that has used the least makes
-//! room, but never one whose caller is being refused. So a flood of new callers frees nobody.
+//! A key belongs to one bucket of a few counters. When the bucket is full, the counter that has used the
+//! least is replaced, but never one whose caller is being refused. So a flood of new callers cannot lift
+//! anyone's limit.
 
 use parking_lot::Mutex;
 

@@ -40,7 +40,8 @@ pub struct Table {
     patterns: Vec<Pattern>,
     as_written: Index,
     case_folded: Index,
-    /// Whether case or a trailing slash can matter for a path that has neither capitals nor one.
+    /// Set if some pattern's path is not plain, as with capitals or a trailing slash. Then even a plain
+    /// request path needs all its readings checked.
     has_irregular_paths: bool,
 }
 
@@ -101,7 +102,8 @@ impl Table {
     /// Why no request can ever reach the pattern at `position`, if that is so.
     pub fn unreachable(&self, position: usize) -> Option<String> {
         let pattern = &self.patterns[position];
-        // The host, method and path below stand for all that no other pattern names.
+        // Try a request for this pattern. NUL stands for any host, method or path segment that no other
+        // pattern names.
         let host = pattern.host.as_ref().map_or_else(|| "\0".into(), |host| host.replace('*', "\0"));
         let path = if pattern.exact {
             pattern.path.clone()

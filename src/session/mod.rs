@@ -18,18 +18,20 @@ use crate::store::{self, CACHED, Details, FRESH, Handle, Id, Kind, Record, Store
 const HOUR: Millis = 3_600_000;
 const MAX_UNEXTENDED: u64 = 100_000;
 
-/// One session rule at work.
+/// Creates and finds the sessions of one rule.
 pub struct Sessions {
     pub rule: SessionRule,
     pub created: Counter,
     pub logged_out: Counter,
     pub unknown: Counter,
-    /// Holds the rule's name, so that a reference works only under the rule that minted it.
+    /// Hashed into each session's id. It holds the rule's name, so that a reference works only under the rule
+    /// that minted it.
     domain: String,
     store: Arc<Store>,
     /// The details that all of this rule's records have.
     details: Arc<Details>,
-    /// After a failed write, notes that can wait are not tried again before this time.
+    /// After a failed write, the optional writes (an API key's hour of use, a move to the newest secret) are
+    /// not tried again before this time.
     quiet_until: AtomicU64,
     last_created_at: AtomicU64,
     /// Sessions in use whose idle time the store would not reset. `None` without an idle timeout.
@@ -139,7 +141,7 @@ impl Sessions {
         Id::of(&self.domain, reference)
     }
 
-    /// Has the session end within `grace`, whatever else writes to it meanwhile.
+    /// Makes the session end within `grace`. It tries again if another write comes first.
     pub async fn shorten(&self, reference: &[u8], grace: Duration) -> store::Result<()> {
         let end = clock::now() + millis(grace);
         while let Some(Session { id, record }) = self.find(reference, FRESH, clock::now()).await? {
@@ -183,8 +185,8 @@ impl Sessions {
                 Box::pin(self.note_use(reference, record, now)).await;
             }
         } else if self.unextended.as_ref().is_some_and(|ids| ids.get(&self.id(reference)).is_some()) {
-            // It lapsed while in use, because the store took no writes. While that lasts it is an outage,
-            // and a new login could not work either.
+            // The session lapsed while in use, because the store refused to extend it. While the store still
+            // refuses writes, this is an outage and not a 401: a new login could not work either.
             Box::pin(self.store.check_writable()).await?;
         }
         Ok(session)
@@ -200,8 +202,8 @@ impl Sessions {
 
     /// Resets the idle time, notes the hour of use, and moves the record to the newest secret.
     ///
-    /// This is a swap, so that it cannot bring back a session that has just ended. The session was valid
-    /// when it was read, so a failure here does not fail the request.
+    /// The write is a compare-and-swap, so that it cannot bring back a session that has just ended. The
+    /// session was valid when it was read, so a failure here does not fail the request.
     async fn note_use(&self, reference: &[u8], record: &Record, now: Millis) {
         let mut extended = record.revised(record.payload.clone());
         extended.lapses_at = self.lapse_after_use(now, record.expires_at);
@@ -217,7 +219,8 @@ impl Sessions {
         }
     }
 
-    /// A tenth more than the timeout, so that a busy session is written once in each tenth.
+    /// When a session that is used now will lapse. That is a tenth later than the idle timeout, so that a
+    /// busy session needs only one write in each tenth of the timeout.
     fn lapse_after_use(&self, now: Millis, expires_at: Millis) -> Millis {
         self.rule.idle_timeout.map_or(expires_at, |idle| expires_at.min(now + millis(idle + idle / 10)))
     }

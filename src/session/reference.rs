@@ -12,7 +12,7 @@ pub fn generate(rule: &SessionRule) -> String {
         crypto::fill_random(&mut bytes);
         return crypto::encode(bytes);
     };
-    // Six random bits are used only if they name a digit, so that every digit is equally likely.
+    // Six random bits give 0 to 63. The values 62 and 63 are skipped, so that every digit is equally likely.
     let random_digits = std::iter::repeat_with(crypto::random::<64>)
         .flatten()
         .filter_map(|byte| BASE62.get(usize::from(byte % 64)));

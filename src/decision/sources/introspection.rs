@@ -100,7 +100,8 @@ impl IntrospectionSource {
         Ok(IntrospectionIdentity { source: self, answer, credential: credential.clone() })
     }
 
-    /// This goes by the issuer's own `cache_ttl`, so that open streams do not multiply the calls.
+    /// Uses the issuer's own `cache_ttl` in place of `max_age`, so that open streams do not multiply the
+    /// calls to the provider.
     pub(super) async fn still_holds(&self, token: &[u8], _max_age: Duration) -> Result<bool, Rejection> {
         let answer =
             self.introspector.check(&String::from_utf8_lossy(token), clock::now(), &mut Trace::off()).await?;

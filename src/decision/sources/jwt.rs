@@ -80,8 +80,8 @@ impl JwtSource {
         found.find(|credential| introspection::reader_of(credential, lookup.accepted).is_none())
     }
 
-    /// The token's `iss` chooses among all the accepted issuers that look where it was, so the identity may
-    /// be another source's than this one's.
+    /// The token's `iss` chooses among all the accepted issuers that read the place where it was found. So
+    /// the identity may belong to another source than `self`.
     pub(super) async fn verify<'a>(
         &self,
         credential: &Credential,

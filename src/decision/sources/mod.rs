@@ -34,7 +34,7 @@ use crate::trace::Trace;
 pub struct Sources {
     all: Vec<Source>,
     pub logins: Vec<Arc<Login>>,
-    /// Everything that has keys, including the issuers that only log browsers in.
+    /// The verifier of every issuer that has keys, including the issuers that only log browsers in.
     pub verifiers: Vec<Arc<crate::jwt::Issuer>>,
     key_sets: KeySets,
 }
@@ -131,7 +131,8 @@ impl Sources {
         self.all.iter().filter(move |source| source.name() == name)
     }
 
-    /// Whether a stream's credential still holds, by answers that are no older than `max_age`.
+    /// Whether a stream's credential is still valid. Cached answers count if they are no older
+    /// than `max_age`.
     pub async fn still_holds(
         &self,
         credential: &StreamCredential,

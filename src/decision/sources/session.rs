@@ -209,7 +209,7 @@ impl SessionIdentity<'_> {
         self.provider().map_or(&self.session.record.payload, |provider| &provider.real_token)
     }
 
-    /// Stands for the session with the claims that it has now.
+    /// An id for the session together with its current claims. It changes when a refresh renews them.
     pub(super) fn claims_id(&self) -> Id {
         self.provider().map_or(self.session.id, |provider| provider.claims_id)
     }

@@ -1,7 +1,7 @@
 //! Reading the client's request out of another proxy's check.
 //!
-//! Only the configured proxy's way of describing it counts. Each proxy passes on a client's own copies of the
-//! other ways, so those are never read.
+//! Each kind of proxy describes the request in its own way, and only the configured proxy's way is read. A
+//! proxy passes on the headers that other proxies use, so a client could forge those.
 
 use http::header::{CONNECTION, FORWARDED, HOST, SEC_WEBSOCKET_KEY, SEC_WEBSOCKET_VERSION, UPGRADE};
 use http::request::Parts;
@@ -70,7 +70,7 @@ fn only<'a>(headers: &'a HeaderMap, name: &str) -> Result<&'a HeaderValue, Strin
     }
 }
 
-/// The parser would cut off a fragment, which the app would still get.
+/// Refuses a target with a fragment. The parser would cut the fragment off, but the app would still get it.
 fn parse_target(target: &[u8]) -> Result<Uri, String> {
     let is_path = target.starts_with(b"/") && !target.contains(&b'#');
     let parsed = http::uri::PathAndQuery::try_from(target).ok().filter(|_| is_path);

@@ -1,8 +1,9 @@
 //! Getting a whole refusal through nginx.
 //!
-//! `auth_request` drops the body of a check's answer, and turns every status but 401 and 403 into a 500. So the
-//! refusal also travels in a header, which nginx's error page sends back to have the answer played out.
-//! Deciding a second time would count twice against rate limits, and could come out differently.
+//! `auth_request` drops the body of a check's answer, and turns every status but 401 and 403 into
+//! a 500. So the refusal also travels in a header. nginx's error page sends that header back, and
+//! the gateway replays the refusal from it. Deciding a second time would count twice against rate
+//! limits, and could come out differently.
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};

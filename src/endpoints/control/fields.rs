@@ -71,7 +71,7 @@ impl Fields {
         self.text(name)?.ok_or_else(|| Failure::invalid(name, "is missing"))
     }
 
-    /// May be empty: to verify one is an ordinary failed login.
+    /// The password may be empty, because verifying an empty one is an ordinary failed login.
     pub fn password(&self) -> Result<String, Failure> {
         let password =
             self.get("password").and_then(Value::as_str).filter(|password| password.len() <= MAX_PASSWORD);

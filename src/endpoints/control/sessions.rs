@@ -103,7 +103,7 @@ pub async fn revoke(gateway: &Gateway, fields: Fields) -> Result<Value, Failure>
         (None, None, Some(id)) => {
             let id = Id::parse(id)
                 .ok_or_else(|| Failure::invalid("id", "must be the `id` of a listed session"))?;
-            // The key ring has an id too.
+            // The key ring's record has an id too, and must not be removable through this call.
             ("id", store.remove(Some(id).filter(|id| *id != Ring::record_id()).as_slice()).await?)
         }
         _ => {
@@ -137,7 +137,7 @@ fn rule<'a>(gateway: &'a Gateway, name: Option<&str>) -> Result<&'a Sessions, Fa
     }
 }
 
-/// The app gets it in a header, so it must fit one.
+/// Reads `real_token`. The app gets it in a header, so it must be a valid header value.
 fn real_token(fields: &Fields) -> Result<String, Failure> {
     match fields.json("real_token")? {
         Some(Value::Object(object)) => Ok(ascii_json(object)),

@@ -43,7 +43,8 @@ pub async fn answer(
     }
 }
 
-/// Entries may share a provider, each with a client of its own. The token's audience tells them apart.
+/// Tries the token against every login. Several entries of `issuers` may share a provider, each with a client
+/// of its own, and the token's audience tells them apart.
 async fn carry_out(gateway: &Gateway, text: &str) -> Result<(), Rejection> {
     let (mut is_accepted, mut refusals) = (false, Vec::new());
     for login in &gateway.decider.sources.logins {
@@ -87,8 +88,8 @@ async fn end_sessions(store: &Arc<Store>, login: &Login, token: &LogoutToken) ->
         sessions.iter().filter(|(_, record)| is_meant(record)).map(|(position, _)| position.id).collect();
     let ended = store.remove(&ids).await?.len();
     tracing::info!(issuer = login.name, ended, "the provider logged a user out");
-    // The times above already keep a replay from ending later sessions, except within the same second.
-    // So a store that is too full for this marker does not fail the logout.
+    // This marker keeps a replay of the token from ending later sessions. Comparing the times above already
+    // does that, except within the same second. So a failure to store it does not fail the logout.
     let _ = store
         .insert(
             marker,

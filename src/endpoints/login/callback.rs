@@ -94,7 +94,8 @@ async fn carry_on(
     attempt: &Attempt,
     is_this_browser: bool,
 ) -> Result<Response<Bytes>, Refusal> {
-    // Sending a step-up that never happened back to its route would start it again, with no count of the tries.
+    // A step-up that this browser may not have finished must not go back to its route. The route would start
+    // it again, with no count of the tries, and the browser would loop.
     let may_have_finished = is_this_browser || !attempt.step_up.is_asked();
     if may_have_finished && visit.session(visit.rule_of(login)).await.is_ok() {
         return Ok(land(visit, login, attempt));
@@ -114,7 +115,8 @@ async fn carry_on(
     send_to_provider(visit, login, again, false).await
 }
 
-/// Runs in a task of its own, so that a client who hangs up cannot leave the mark of a made-up code in the store.
+/// Trades the code for tokens. This runs in a task of its own, so that the attempt's marker is released after
+/// a made-up code even if the client hangs up.
 async fn redeem(
     visit: &Visit<'_>,
     login: &std::sync::Arc<Login>,
@@ -179,7 +181,8 @@ async fn begin_session(
     Ok(response)
 }
 
-/// A Strict cookie is not sent after a redirect that another site began, so there a page must move on.
+/// Sends the browser back to the app. A page does that in place of a redirect if it must restore a fragment,
+/// or if the cookie is Strict: such a cookie is not sent after a redirect that another site began.
 fn land(visit: &Visit<'_>, login: &Login, attempt: &Attempt) -> Response<Bytes> {
     let same_site = visit.rule_of(login).rule().cookie.as_ref().and_then(|cookie| cookie.place.same_site());
     let target = pages::on_origin(&attempt.origin, &attempt.return_to);

@@ -50,7 +50,8 @@ pub async fn answer(visit: &Visit<'_>) -> Result<Response<Bytes>, Refusal> {
     send_to_provider(visit, login, attempt, shows_page).await
 }
 
-/// With `shows_page`, a page first puts the URL's fragment aside.
+/// With `shows_page`, the browser first gets a page whose script saves the URL's fragment for
+/// after the login.
 pub async fn send_to_provider(
     visit: &Visit<'_>,
     login: &Login,

@@ -70,7 +70,8 @@ pub async fn trade(
         ttl: None,
     };
     let pair = signer.issue(grant).await?;
-    // Anyone with one token can repeat this at will, so their own oldest families make the room.
+    // Anyone who has one token can repeat the exchange at will. So each subject's exchanged families are
+    // capped, and its oldest ones end.
     let is_exchanged = |_, record: &Record| {
         record.kind == Kind::Family
             && record.client_id.as_ref().is_some_and(|client| **client == settings.client_id)

@@ -71,8 +71,9 @@ async fn key_set(signer: &Signer, head: &Parts) -> Result<Response<Bytes>, Failu
     Ok(response)
 }
 
-/// One document for RFC 8414 and for OpenID Connect Discovery, which verifiers read to find the keys.
-/// Both require a response type, and the second RS256 among the algorithms, although no ID token is issued.
+/// One document for RFC 8414 and for OpenID Connect Discovery, which verifiers read to find the keys. Both
+/// standards require a response type, and Discovery requires RS256 among the algorithms. So the document
+/// lists those although no ID token is issued.
 async fn metadata(gateway: &Gateway, signer: &Signer) -> Result<Value, Failure> {
     let ring = signer.ring.view().await?;
     let published = ring.algorithms().filter(|algorithm| !algorithm.is_hmac());
