@@ -7,7 +7,7 @@ use super::{Secret, decode, encode, random};
 
 const SALT: usize = 16;
 
-/// The first secret seals, and any of them opens.
+/// Values are encrypted with the first secret. Any of the secrets can decrypt.
 pub struct Envelope(Vec<Prk>);
 
 impl Envelope {
@@ -38,7 +38,8 @@ impl Envelope {
     }
 }
 
-/// Anyone can have messages sealed, in any number. So each has a key of its own, and needs no random nonce.
+/// Any client can make the gateway encrypt any number of messages, so random nonces under one key could
+/// repeat. Each message therefore has a key of its own, and a fixed nonce.
 fn message_key(secret: &Prk, salt: &[u8; SALT]) -> (LessSafeKey, Nonce) {
     let key = UnboundKey::from(secret.expand(&[salt], &AES_256_GCM).expect("one key is within HKDF's limit"));
     (LessSafeKey::new(key), Nonce::assume_unique_for_key([0; 12]))

@@ -146,7 +146,7 @@ impl Material {
             133 => (Self::Ec(bits), &signature::ECDSA_P521_SHA512_FIXED),
             _ => return None,
         };
-        // The length alone would take X25519 and secp256k1 for their neighbours.
+        // The length alone would mistake X25519 for Ed25519, and secp256k1 for P-256.
         ParsedPublicKey::new(algorithm, der).ok().map(|_| Ok(material))
     }
 

@@ -80,7 +80,8 @@ impl Claims {
     pub fn identifier(&self, name: &str) -> Option<String> {
         match self.get(name)? {
             Value::String(text) if !text.is_empty() => Some(text.clone()),
-            // As written: an id too long for 64 bits would be rounded, and two users would become one.
+            // Use the digits as written. An id too long for 64 bits would be rounded, and two
+            // users would become one.
             Value::Number(number) => self
                 .top_level_text(name)
                 .map(str::to_owned)
@@ -102,7 +103,7 @@ impl Claims {
             let present = mapping.iter().filter_map(|(name, claim)| {
                 let value = match self.get(claim)? {
                     Value::Null => return None,
-                    // As written, since a long one would be rounded.
+                    // Use the digits as written, since a long number would be rounded.
                     Value::Number(_) if let Some(digits) = self.top_level_text(claim) => {
                         header_value(&digits.into())
                     }
@@ -122,8 +123,8 @@ fn equal(a: &Value, b: &Value) -> bool {
             && a.as_f64().is_some_and(|number| number.abs() < 9e15 && Some(number) == b.as_f64()))
 }
 
-/// JavaScript writes half a pair where a name was cut inside an emoji. That must not cost the
-/// session its subject, by which it is revoked.
+/// Replaces each lone UTF-16 surrogate, which JavaScript writes where a name was cut inside an emoji. The
+/// JSON would not parse otherwise, and the session would lack the subject by which it is revoked.
 fn mend_surrogates(json: &str) -> Cow<'_, str> {
     if !json.contains("\\u") {
         return json.into();

@@ -52,7 +52,8 @@ impl KeySet {
         set
     }
 
-    /// An empty set. Its keeper calls `begin_refresh`, `publish`, `end_refresh` and `rest`, over and over.
+    /// An empty set. The task that keeps it fresh calls `begin_refresh`, `publish`, `end_refresh` and `rest`,
+    /// over and over.
     pub fn refreshed(cooldown: Duration) -> Self {
         Self {
             keys: ArcSwapOption::empty(),
@@ -202,7 +203,8 @@ impl KeySet {
         }
         let mut progress = self.progress.subscribe();
         let wanted = progress.borrow().demanded;
-        // The keeper stops with its configuration, which a request in flight can outlast.
+        // The wait needs a timeout, because the refreshing task stops at a reload, and a request
+        // can outlast that.
         let ended =
             tokio::time::timeout(LONGEST_REFRESH, progress.wait_for(|progress| progress.ended >= wanted))
                 .await;

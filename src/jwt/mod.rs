@@ -34,7 +34,8 @@ const CACHE_LIFETIME: Duration = Duration::from_secs(3600);
 pub struct Issuer {
     pub name: String,
     pub keys: Arc<KeySet>,
-    /// The key sets of further URLs in `issuer`, by their `iss`. An unpublished one is an alias, and uses `keys`.
+    /// The key sets of the URLs after the first in `issuer`, each with its `iss`. A URL whose set is
+    /// unpublished is an alias of the first, and uses `keys`.
     sibling_keys: Vec<(String, Arc<KeySet>)>,
     rules: TokenRules,
     cache: Option<Cache<Verified>>,
@@ -160,7 +161,7 @@ impl Issuer {
             return verify(&self.keys, None).await;
         };
         let own = &self.sibling_keys[at].1;
-        // A failed look for its discovery document only leaves it an alias.
+        // The outcome is ignored: if its discovery document cannot be fetched, the URL stays an alias.
         if !own.is_published() && !own.has_tried_refresh() {
             let _ = own.refresh().await;
         }
@@ -271,7 +272,8 @@ pub async fn verify_among<'a, L: Copy>(
                 claims.get("tid").map(|tenant| format!(" with the tid {tenant}")).unwrap_or_default()
             )
         })?;
-        // Entries may share an `iss` and differ in audience or keys. An outage of one outranks a refusal.
+        // Entries of `issuers` may share an `iss` and differ in audience or keys. If none accepts the token,
+        // an outage of one is reported before another's refusal.
         let mut refusals = Vec::new();
         for ((label, issuer), claims) in candidates.iter().zip(std::iter::repeat_n(claims, candidates.len()))
         {

@@ -23,7 +23,7 @@ pub struct Object {
 
 #[derive(Clone)]
 struct Member {
-    /// With its quotes.
+    /// Where the name is in the JSON, with its quotes.
     name: Range<usize>,
     text: Range<usize>,
     value: OnceLock<Value>,

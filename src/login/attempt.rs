@@ -12,7 +12,8 @@ use crate::store::{self, FRESH, Handle, Kind, Record, Store};
 /// How long a user has at the provider. After that the login starts again by itself.
 pub const LIFETIME: Millis = 30 * 60 * 1000;
 
-/// Stands in for `store.secrets` with the memory store, whose sessions end with the process too.
+/// Used when there are no `store.secrets`, which only the memory store allows. It lasts as long as the
+/// process, as that store's sessions do.
 static PROCESS_SECRET: LazyLock<[Secret; 1]> = LazyLock::new(|| [Secret::new(crypto::random::<32>())]);
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -99,10 +100,11 @@ impl Attempts {
         self.store.insert(attempt.handle(), marker).await
     }
 
-    /// For an attempt that got no tokens, so that made-up codes leave nothing in the store for long.
-    /// Unless the code `is_unused` for certain, its mark stays for as long as codes usually last.
+    /// Removes the marker of an attempt that got no tokens, so that made-up codes cannot fill the
+    /// store. Unless the code `is_unused` for certain, the marker stays for a minute, which is
+    /// how long codes usually last.
     pub async fn release(&self, attempt: &Attempt, is_unused: bool) {
-        // A mark that cannot be changed only expires later.
+        // Errors are ignored: a marker that cannot be changed only expires later.
         let (handle, now) = (attempt.handle(), clock::now());
         if is_unused {
             let _ = self.store.remove(&[handle.id]).await;

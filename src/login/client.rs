@@ -26,7 +26,8 @@ const TOKEN_CLAIMS: [&str; 10] =
     ["nonce", "at_hash", "c_hash", "s_hash", "exp", "iat", "nbf", "jti", "scope", "scp"];
 /// The claims about how the user authenticated. Neither userinfo nor a refresh can change them.
 const LOGIN_CLAIMS: [&str; 4] = ["acr", "amr", "auth_time", "sid"];
-/// A longer hint could make the response's head too large for a proxy in front.
+/// The longest `id_token_hint` that is sent. A longer one could make the response's head too large for a
+/// proxy in front.
 const MAX_HINT: usize = 3000;
 
 pub struct Login {
@@ -70,7 +71,7 @@ impl Login {
             settings,
             provider,
         };
-        // An alert on an increase needs the zero before it.
+        // Each series starts at zero, because an alert on an increase would otherwise miss the first event.
         for result in ["started", "success", "failed", "not_allowed", "unavailable"] {
             login.counter(result).increment(0);
         }
@@ -340,7 +341,7 @@ fn merged(first: Option<&Claims>, second: Option<&Claims>) -> Map<String, Value>
     let mut claims = second.map(|claims| claims.object.to_map()).unwrap_or_default();
     claims.retain(|name, _| !LOGIN_CLAIMS.contains(&name.as_str()) && name != "iss");
     if let Some(first) = first {
-        // An address and the word that it is verified must come from the same source.
+        // `email` and `email_verified` must come from the same source.
         if first.get("email").is_some_and(|email| claims.get("email") != Some(email)) {
             claims.remove("email_verified");
         }

@@ -8,12 +8,14 @@ use super::attempt::LIFETIME;
 use crate::crypto::{self, Secret};
 
 const PREFIX: &str = "reftoken-login-";
-/// Keeps a sibling subdomain from planting a binding that it knows.
+/// The `__Host-` prefix keeps a sibling subdomain from setting a binding cookie whose value it knows.
 const SECURE_PREFIX: &str = "__Host-reftoken-login-";
-/// Tabs that start together have no cookie yet, and each sets one. Several names keep them from overwriting each other.
+/// How many names a binding cookie can have. Tabs that start a login together have no cookie yet, and each
+/// sets one. With several names they seldom overwrite each other's.
 const NAMES: u8 = 16;
 const BINDING_LENGTH: usize = 22;
-/// Set for a moment after each login. A browser that is back by then with no session has dropped its cookie.
+/// This cookie is set for a moment after each login. A browser that sends it but has no session has dropped
+/// the session's cookie.
 const LANDED: &str = "reftoken-login-landed";
 const LANDED_FOR: Duration = Duration::seconds(3);
 
@@ -21,7 +23,8 @@ const LANDED_FOR: Duration = Duration::seconds(3);
 #[derive(Clone, Default)]
 pub struct LoginCookies(Vec<(String, String)>);
 
-/// How the cookies are set, which follows the session's cookie so that both stick or neither does.
+/// The attributes of the login cookies. They follow the session's cookie, so that a browser keeps
+/// both or neither.
 #[derive(Clone, Copy)]
 pub struct Security {
     pub is_https: bool,
@@ -64,7 +67,8 @@ impl LoginCookies {
         self.0.iter().find(|(name, _)| name == LANDED).and_then(|(_, count)| count.parse().ok()).unwrap_or(0)
     }
 
-    /// After a logout, coming back with no session is no sign of a fault.
+    /// The `Set-Cookie` that clears the count of recent logins. After a logout, a browser that comes back
+    /// with no session has not dropped its cookie.
     pub fn forget_landings(&self) -> Option<HeaderValue> {
         (self.landings() > 0)
             .then(|| HeaderValue::try_from(format!("{LANDED}=; Path=/; Max-Age=0")).expect("it is ASCII"))

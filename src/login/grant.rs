@@ -19,7 +19,7 @@ const REFRESH_WITHOUT_EXPIRY: Millis = 3_600_000;
 pub struct Grant {
     /// The name of the issuer.
     pub issuer: String,
-    /// Those of the ID token and of userinfo, and the granted scopes as `scope`.
+    /// The claims of the ID token and of userinfo, and the granted scopes as `scope`.
     pub claims: Map<String, Value>,
     pub access_token: String,
     pub access_expires_at: Option<Millis>,

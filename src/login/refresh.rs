@@ -20,15 +20,16 @@ use crate::rejection::{Reason, Rejection};
 use crate::store::{self, FRESH, Handle, Id, Record, Store};
 use crate::telemetry::Background;
 
-/// Longer than all the calls of one refresh can take together.
+/// How long a lease lasts. That is longer than all the calls of one refresh can take together.
 const LEASE: Millis = 45_000;
-/// A lease that has run out is left alone for this long. After an outage of the store, its holder so gets to write first.
+/// A lease that has run out is left alone for this long. After an outage of the store, that gives its holder
+/// the chance to write its new tokens first.
 const TAKEOVER_PAUSE: Duration = Duration::from_secs(1);
 /// How long a request waits while its old token still works, and how long once that has expired.
 const SHORT_WAIT: Duration = Duration::from_secs(3);
 const LONG_WAIT: Duration = Duration::from_secs(15);
 const LONGEST_BACKOFF: Millis = 8000;
-/// How long new tokens are offered to a store that does not take them.
+/// How long the write of new tokens is tried again while the store fails.
 const LONGEST_WRITE: Duration = Duration::from_secs(600);
 
 /// The session's record after a refresh, or `None` if the session has ended.
@@ -42,7 +43,7 @@ pub struct Refresher {
     under_way: Mutex<HashMap<Id, watch::Receiver<Option<Outcome>>>>,
 }
 
-/// One session's refresh. Dropping it takes it off the list.
+/// One session's refresh. Dropping it removes it from `Refresher::under_way`.
 struct Refresh {
     refresher: Arc<Refresher>,
     login: Arc<Login>,
@@ -63,7 +64,8 @@ impl Refresher {
         Arc::new(Self { store, background, id, under_way: Mutex::default() })
     }
 
-    /// `expires_at` is that of the token which the caller could fall back on.
+    /// Starts the session's refresh, or joins the one under way. `expires_at` is when the caller's old token
+    /// expires: until then the caller can fall back on it, and so waits less long.
     pub async fn refresh(
         self: &Arc<Self>,
         login: &Arc<Login>,
@@ -174,7 +176,8 @@ impl Refresh {
             (Ok(()), Some(end)) if kind == RealToken::IdToken && end <= now => {
                 return self.end_session("the refresh did not renew the ID token, which the app gets").await;
             }
-            // An answer that left out the ID token would only be repeated. So the old token serves to its end.
+            // The expiry did not move, as when the answer leaves out the ID token. Another refresh would get
+            // the same answer, so none is tried until the old token expires.
             (Ok(()), Some(end)) if Grant::of(record)?.and_then(|old| old.expires_at(kind)) == Some(end) => {
                 grant.retry_at = end
             }

@@ -102,7 +102,8 @@ async fn verify<'a>(
         if !is_from_provider || refusal.reason == Reason::AlgorithmRefused {
             return Err(refusal);
         }
-        // The key may be a second old. No stranger chose this token, so the cooldown need not apply.
+        // The provider may have only just made this key. The token came straight from the provider and not
+        // from a client, so the keys may be fetched again without the cooldown.
         verifier.keys.skip_cooldown();
         check().await?;
     }

@@ -23,13 +23,14 @@ use crate::telemetry::mask;
 use crate::telemetry::spans::Span;
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(5);
-/// Giving up on the token endpoint can lose a refresh token that it has just rotated.
+/// The token endpoint gets longer, because giving up on it can lose a refresh token that it has just rotated.
 const TOKEN_TIMEOUT: Duration = Duration::from_secs(10);
-/// For each kind of traffic. A further call waits for up to `QUEUE_TIMEOUT`.
+/// The most calls at once for each kind of `Traffic`. A further call waits for up to `QUEUE_TIMEOUT`.
 const MAX_CALLS: usize = 64;
 const QUEUE_TIMEOUT: Duration = Duration::from_secs(2);
 const DISCOVERY_RETRY: Duration = Duration::from_secs(1);
-/// Shorter than any common server's own limit, so that a POST never meets a connection that is closing.
+/// How long an unused connection is kept. That is shorter than any common server's own limit, so that a POST
+/// never meets a connection that is closing.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(1);
 /// The form parameters whose values must not reach the log, even if the provider quotes them.
 const SECRET_PARAMETERS: [&str; 8] = [
@@ -46,7 +47,8 @@ const SECRET_PARAMETERS: [&str; 8] = [
 pub struct Provider {
     name: String,
     pub settings: config::Provider,
-    /// Made when first needed: with and without TLS, for loopback and beyond.
+    /// The HTTP clients, each made when first needed. They are indexed by whether the URL uses TLS, and then
+    /// by whether it is on loopback.
     clients: [[OnceLock<reqwest::Client>; 2]; 2],
     anonymous_calls: Semaphore,
     session_calls: Semaphore,

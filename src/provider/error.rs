@@ -27,7 +27,7 @@ impl Error {
         }
     }
 
-    /// Whether the provider says that the grant is over. GitHub has a word of its own for that.
+    /// Whether the provider says that the grant is over. GitHub says so with `bad_refresh_token`.
     pub fn ends_grant(&self) -> bool {
         matches!(self, Self::Refused { code, .. } if code == "invalid_grant" || code == "bad_refresh_token")
     }

@@ -33,7 +33,7 @@ pub struct Introspector {
     rules: TokenRules,
     settings: Introspection,
     active: Cache<Introspected>,
-    /// Apart from the active ones, so that a flood of made-up tokens pushes none of those out.
+    /// Refused tokens have a cache of their own, so that a flood of made-up tokens evicts no active one.
     refused: Cache<Refused>,
     under_way: Mutex<HashMap<Id, Arc<OnceCell<Outcome>>>>,
     metrics: CacheMetrics,
@@ -43,7 +43,7 @@ pub struct Introspector {
 pub struct Introspected {
     /// A hash of the token.
     pub id: Id,
-    /// Stands for the token with these claims.
+    /// An id for the token together with these claims. It changes with each answer.
     pub claims_id: Id,
     pub claims: Claims,
     validity: Validity,
@@ -56,12 +56,14 @@ struct Refused {
     asked_at: Millis,
 }
 
-/// One request's part in a call. The first to leave, answered or cancelled, takes the call off the list.
+/// One request that waits for a call. The first waiter to be dropped, whether answered or cancelled, removes
+/// the call from `under_way`.
 struct Waiter<'a>(&'a Introspector, Id, Arc<OnceCell<Outcome>>);
 
 impl Introspector {
     pub fn new(provider: Arc<Provider>, rules: &TokenRules, settings: &Introspection) -> Self {
-        // An answer stays past its use, as a sign that its token is no stranger's guess.
+        // An answer stays cached after it is too old to use. It then shows that the token is not a stranger's
+        // guess, which `ask` needs to know.
         let lifetime = settings.cache_ttl.0 + Duration::from_secs(60);
         Self {
             provider,

@@ -16,15 +16,15 @@ use crate::config::RemoteKeys;
 use crate::crypto::{VerifyingKey, jwk};
 use crate::jwt::{KeySet, jwks_uri};
 
-/// For discovery and the key set together.
+/// The time allowed for fetching the discovery document and the key set together.
 const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_REDIRECTS: usize = 3;
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 
 /// Runs until it is dropped.
 ///
-/// With `may_be_alias`, this is a further URL in a list of issuers, and need not have keys of its own.
-/// Its set stays unpublished until its discovery document has been seen.
+/// `may_be_alias` is set for a URL after the first in an entry's `issuer` list. Such a URL need not have keys
+/// of its own, so its set stays unpublished until its discovery document has been seen.
 pub async fn keep_fetched(issuer: String, provider: RemoteKeys, set: Arc<KeySet>, may_be_alias: bool) {
     let count =
         |result| counter!("reftoken_jwks_fetches_total", "issuer" => issuer.clone(), "result" => result);
@@ -35,13 +35,15 @@ pub async fn keep_fetched(issuer: String, provider: RemoteKeys, set: Arc<KeySet>
         set.begin_refresh();
         let fetched = tokio::time::timeout(FETCH_TIMEOUT, fetcher.fetch()).await;
         if may_be_alias && fetcher.location.is_some() && !set.is_published() {
-            // It has keys of its own, so no others count for it, even if its own could not be fetched.
+            // This URL has keys of its own. So the first URL's keys must not vouch for it, even if its own
+            // could not be fetched.
             set.publish(Vec::new(), 0);
         }
         let pause = match fetched.unwrap_or_else(|_| Err(format!("no answer within {FETCH_TIMEOUT:?}"))) {
             Ok((keys, fresh_for)) => {
                 successes.increment(1);
-                // An unready gateway gets no request that would ask for a refresh.
+                // An empty set is fetched again soon. It keeps the gateway unready, so no request would come
+                // to ask for a refresh.
                 let fresh_for = if keys.is_empty() { fresh_for.min(provider.cooldown) } else { fresh_for };
                 set.publish(keys, clock::now() + millis(fresh_for + provider.max_stale));
                 set.end_refresh(Ok(()));

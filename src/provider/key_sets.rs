@@ -9,7 +9,8 @@ use super::key_fetcher::keep_fetched;
 use crate::config::{self, KeySource, RemoteKeys};
 use crate::jwt::{self, KeySet};
 
-/// Each is found by its entry's name in `issuers`. A further URL in that entry's list adds its own name.
+/// The fetched key sets, by the name of their entry in `issuers`. The set of a URL after the first in that
+/// entry's `issuer` list has that URL in its key too.
 #[derive(Default)]
 pub struct KeySets(HashMap<(String, Option<String>), Arc<Fetched>>);
 

@@ -15,7 +15,7 @@ pub struct TokenResponse {
 }
 
 impl TokenResponse {
-    /// The lifetime counts from `asked_at`, so the token never outlives what the gateway believes.
+    /// The lifetime counts from `asked_at`, so the gateway never takes the token to last longer than it does.
     pub(super) fn read(answer: &Claims, asked_at: Millis) -> Result<Self, &'static str> {
         let text = |name| answer.text(name).filter(|text| !text.is_empty()).map(str::to_owned);
         if text("token_type").is_some_and(|kind| kind.eq_ignore_ascii_case("dpop")) {

@@ -16,11 +16,11 @@ const LIFETIME: Duration = Duration::from_secs(60);
 
 /// Whom a token is made for.
 pub struct Bearer<'a> {
-    /// Of the credential that was presented.
+    /// The id of the credential that was presented. The signed token is cached under it.
     pub id: Id,
     /// The name of the session rule or issuer that vouches for it.
     pub source: &'a str,
-    /// In place of the `sub` in `claims`.
+    /// If set, this replaces the `sub` in `claims`.
     pub subject: Option<&'a str>,
     pub claims: &'a Claims,
 }

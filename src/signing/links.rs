@@ -1,8 +1,8 @@
 //! Tokens for a URL, bound to a purpose and a subject, and redeemed once.
 //!
-//! A redemption empties the record. If that write fails it may still have happened, or happen later,
-//! though the caller was told 503. So it is undone as soon as the store answers, and until then this
-//! replica reads past it.
+//! A redemption empties the record. If that write seems to fail, the caller gets a 503, but the write may
+//! still have happened or may happen later. So it is undone as soon as the store answers, and until then this
+//! replica treats the link as unused.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -114,7 +114,8 @@ impl Links {
     }
 }
 
-/// Writes even if the doubtful write has not arrived: the new revision makes sure that it never does.
+/// Puts the link's payload back. It writes even if the unconfirmed write has not arrived, because the new
+/// revision makes that write fail if it ever does.
 async fn undo(store: &Store, handle: Handle<'_>, before: &Record, written: u64) -> store::Result<bool> {
     match store.get(handle, FRESH, clock::now()).await? {
         Some(stored) if [before.revision, written].contains(&stored.revision) => {

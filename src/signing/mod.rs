@@ -59,9 +59,9 @@ impl Signer {
             audience_claim: "aud".into(),
             tenants: None,
             types: None,
-            // Each key of the ring is bound to one.
+            // All algorithms are allowed here, because each key of the ring is bound to one.
             algorithms: Algorithm::ALL.to_vec(),
-            // Another replica's clock may be ahead, but a token of ours ends when it says.
+            // `iat` gets leeway, because another replica's clock may be ahead. `exp` gets none.
             leeway: Duration::from_secs(30),
             expiry_leeway: Duration::ZERO,
             max_age: None,
@@ -112,7 +112,8 @@ fn to_payload(value: &impl serde::Serialize) -> bytes::Bytes {
     serde_json::to_vec(value).expect("a payload has only text for keys").into()
 }
 
-/// A payload that opened was written by a gateway, so one that does not parse is no client's fault.
+/// A payload that decrypted was written by a gateway. So one that does not parse is an outage, and not the
+/// client's fault.
 fn from_payload<T: serde::de::DeserializeOwned>(payload: &[u8]) -> store::Result<T> {
     serde_json::from_slice(payload)
         .map_err(|_| store::Error::Unavailable("a record has a form that this reftoken cannot read".into()))

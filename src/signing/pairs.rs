@@ -53,8 +53,9 @@ struct Family {
     mac_key: String,
     /// The generation of the one refresh token that has not been used yet.
     generation: u64,
-    /// Set with each refresh, and cleared once the store has confirmed that write. While it is set,
-    /// the client may have been told 503, so the token before is not used up, on any replica.
+    /// Set with each refresh, and cleared once the store has confirmed that write. While it is set, the
+    /// client may have got a 503 in place of the new pair, so every replica still accepts the previous
+    /// refresh token.
     unconfirmed: bool,
     bound: bool,
     scopes: Vec<String>,
@@ -225,7 +226,8 @@ impl Signer {
 
     /// Gives the new record, or `None` if another refresh came first.
     ///
-    /// A full memory store keeps only the note of the refresh, and a repeat then gets a new access token.
+    /// A full memory store records the refresh without its access token. A repeat of that refresh then gets a
+    /// new access token.
     async fn write_refresh(
         &self,
         handle: Handle<'_>,
@@ -245,7 +247,8 @@ impl Signer {
         }
     }
 
-    /// If this write is lost, the only cost is that a repeat of the token before goes unnoticed.
+    /// Clears `unconfirmed`. If this write is lost, the only cost is that a reuse of the previous refresh
+    /// token goes unnoticed.
     async fn confirm(&self, handle: Handle<'_>, record: &Record, mut family: Family) {
         if std::mem::take(&mut family.unconfirmed)
             && let Err(error) = self.store.replace(handle, record, record.revised(to_payload(&family))).await

@@ -71,7 +71,7 @@ fn parse(text: &str) -> std::result::Result<PasswordHash, &'static str> {
     if Algorithm::try_from(hash.algorithm.as_str()).is_err() || hash.salt.is_none() || hash.hash.is_none() {
         return Err(NOT_ARGON2);
     }
-    // Hashes from before version 1.3 name none.
+    // Hashes from before Argon2 1.3 name no version.
     hash.version.get_or_insert(Version::V0x10.into());
     let params = Params::try_from(&hash).map_err(|_| "has parameters that Argon2 does not allow")?;
     let work = u64::from(params.m_cost()) * u64::from(params.t_cost());

@@ -1,4 +1,5 @@
-//! The key ring at work: listed in the configuration, or kept in the store and shared by all replicas.
+//! The signing keys at run time: listed in the configuration, or kept in the store and shared by
+//! all replicas.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -31,7 +32,7 @@ struct Inner {
     schedule: Option<Schedule>,
     access_ttl: Duration,
     view: ArcSwapOption<View>,
-    /// When the read behind `view` began, so that a slower, older one does not replace it.
+    /// When the read that produced `view` began. An older read that finishes later must not replace `view`.
     read_at: Mutex<Instant>,
     key_set: Arc<KeySet>,
 }
@@ -45,13 +46,13 @@ pub struct View {
     verifying: Vec<VerifyingKey>,
     /// Empty for listed keys.
     state: State,
-    /// Rises with each change, so that a ring which a store has restored from its past can be told.
-    /// It is kept as the record's creation time, which replicas of every release leave as they find it.
+    /// Rises with each change, which reveals a store that has gone back to an older ring. It is stored as the
+    /// record's creation time, which replicas of every release leave as they find it.
     version: Millis,
 }
 
 impl Ring {
-    /// A managed ring starts from `earlier`, and is empty until its first read otherwise.
+    /// A managed ring starts with the keys of `earlier`. Without those it is empty until its first read.
     pub fn new(settings: &Signing, store: Arc<Store>, access: Access, earlier: Option<&Self>) -> Self {
         let (schedule, view) = match &settings.keys {
             SigningKeys::Listed(keys) => {
@@ -215,8 +216,9 @@ impl Ring {
         Err(contended())
     }
 
-    /// Gives the stored record, and the newest ring that is known with its version. That is this replica's
-    /// own if the store has lost the ring or gone back to an older one, in which a retired key may sign.
+    /// Gives the stored record, and the newest known ring with its version. If the store has lost the ring or
+    /// gone back to an older one, the newest is this replica's own copy. The older ring must not be used,
+    /// because a retired key may still sign in it.
     async fn read(&self, schedule: Schedule) -> Result<(Option<Arc<Record>>, State, Millis)> {
         // Taken first, so that a change which lands during the read does not look like a loss.
         let seen = self.0.view.load_full();

@@ -153,13 +153,14 @@ impl State {
         Some(if key.algorithm == schedule.algorithm { since + millis(schedule.rotate_every) } else { since })
     }
 
-    /// A next key of another algorithm is for the replicas that want it, during a rollout. It never signs here.
+    /// The position of the next key for this replica's algorithm. During a rollout, the ring may hold a next
+    /// key of another algorithm for other replicas, and this replica never activates that one.
     fn next(&self, schedule: Schedule) -> Option<usize> {
         self.keys.iter().position(|key| key.role == Role::Next && key.algorithm == schedule.algorithm)
     }
 
-    /// Undoes what a replica with a wrong clock, or one that was rolled back, has left in the ring.
-    /// A clock that is ahead by less than the lead only delays a rotation by as much, and is let be.
+    /// Undoes what a replica with a wrong clock, or one that was rolled back, has left in the ring. A clock
+    /// that is ahead by less than `lead` only delays a rotation by as much, so its times are left alone.
     fn undo_mistakes(&mut self, schedule: Schedule, now: Millis) {
         let is_future = |time: Millis| time > now + schedule.lead();
         // A replica that still wanted this key would have made it active by now.
