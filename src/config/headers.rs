@@ -41,7 +41,7 @@ impl Purpose {
             }
             // The client's value is removed before the app's is added, so a rule can swap in place.
             (Self::RealToken, Self::Reference) | (Self::Reference, Self::RealToken) => true,
-            // Only there are a reference and a JWT told apart.
+            // A reference and a JWT are told apart only in `Authorization`.
             _ => name == AUTHORIZATION,
         }
     }

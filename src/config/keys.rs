@@ -16,7 +16,7 @@ pub enum KeySource {
 
 #[derive(Clone, PartialEq)]
 pub struct RemoteKeys {
-    /// The key set, or with `discovered_for` the discovery document.
+    /// The URL of the key set, or of the discovery document if `discovered_for` is set.
     pub url: Url,
     /// The issuers of which the discovery document must name one.
     pub discovered_for: Option<Vec<String>>,
@@ -25,7 +25,7 @@ pub struct RemoteKeys {
     pub max_stale: Duration,
     pub ca: Option<Authority>,
     pub insecure_http: bool,
-    /// Its token is sent only to the origin of `url`.
+    /// The token in this file is sent only to the origin of `url`.
     pub bearer_token_file: Option<std::path::PathBuf>,
 }
 
@@ -43,7 +43,8 @@ impl RemoteKeys {
         Ok(url)
     }
 
-    /// Where each other URL in the list of issuers would have keys of its own, by that issuer's name.
+    /// For each URL after the first in the list of issuers, gives that URL and the settings for
+    /// fetching keys of its own.
     pub fn siblings(&self) -> impl Iterator<Item = (&str, Self)> {
         let urls = self.discovered_for.iter().flatten().filter(|issuer| issuer.contains("://"));
         urls.skip(1).filter_map(|issuer| {

@@ -146,7 +146,8 @@ pub fn schema() -> schemars::Schema {
     schemars::schema_for!(file::File)
 }
 
-/// Checks go on after a fault, so a section's `None` means only that a problem was recorded.
+/// Checks a configuration. It goes on after a fault, so that one run reports them all: a check that fails
+/// records its problem and gives `None`.
 struct Checker {
     problems: Problems,
     sources: Sources,

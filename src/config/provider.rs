@@ -1,4 +1,4 @@
-//! How the gateway calls an issuer's provider: its endpoints, and the client that the gateway is there.
+//! How the gateway calls an issuer's provider: its endpoints, and the gateway's credentials as its client.
 
 use std::path::PathBuf;
 use std::sync::Arc;

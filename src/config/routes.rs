@@ -399,7 +399,7 @@ fn prefix(route: &file::Route) -> Result<HeaderValue, &'static str> {
     Ok(utf8_percent_encode(path, ESCAPED_IN_PATHS).to_string().try_into().expect("it is printable ASCII now"))
 }
 
-/// Any word is a method to HTTP, so a slip would make a route that never matches.
+/// HTTP allows any word as a method, so a typing mistake would make a route that never matches.
 fn method(text: &str) -> Result<Method, String> {
     const USUAL: [&str; 7] = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"];
     let word = text.to_ascii_uppercase();

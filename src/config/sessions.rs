@@ -27,7 +27,7 @@ pub struct SessionRule {
     pub ttl_header: HeaderName,
     pub logout_header: HeaderName,
     pub subject_header: HeaderName,
-    /// With its underscore.
+    /// How this rule's API keys start, including the underscore.
     pub prefix: Option<String>,
     pub keep_on_logout: bool,
     pub max_per_subject: Option<usize>,
@@ -129,7 +129,7 @@ impl Checker {
         })
     }
 
-    /// Refuses what browsers would drop without a word.
+    /// Builds the rule's cookie. Refuses attributes for which browsers would silently drop it.
     fn cookie(&mut self, path: &str, cookie: &file::SessionCookie) -> Cookie<'static> {
         let at = |key: &str| format!("{path}.{key}");
         let plain =

@@ -25,7 +25,7 @@ pub struct Signing {
 pub enum SigningKeys {
     /// Made by the gateway and kept in the store.
     Managed { algorithm: Algorithm, rotate_every: Duration },
-    /// The first signs.
+    /// Listed in the configuration. The first key signs, and all of them verify.
     Listed(Vec<NamedKey>),
 }
 

@@ -18,7 +18,7 @@ pub enum TokenSource {
 /// The word before the token in a header.
 #[derive(Clone, PartialEq)]
 pub enum Scheme {
-    /// `Bearer`, which only `Authorization` insists on.
+    /// `Bearer`. It is required in `Authorization`, and optional in any other header.
     Usual,
     /// In lower case.
     Named(String),
@@ -62,7 +62,8 @@ impl Checker {
         sources.collect()
     }
 
-    /// An opaque token or a reference that goes to the wrong place is given away, so each needs a mark of its own.
+    /// Checks that opaque tokens and references can be told apart. One that is taken for another kind could
+    /// be sent to the wrong provider, which would give it away.
     pub(super) fn distinct_prefixes(&mut self, rules: &[SessionRule], issuers: &[Issuer]) {
         let mut prefixes: Vec<(String, String)> = Vec::new();
         let of_rules =

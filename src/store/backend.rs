@@ -35,7 +35,7 @@ pub trait Backend: Send + Sync {
     /// Adds entries for a blob that is already there.
     fn index(&self, entries: Vec<IndexEntry>) -> Reply<'_, ()>;
 
-    /// Writes the blob only over a live one that starts with `stamp`.
+    /// Writes the blob only if the stored one is live and starts with `stamp`. Gives whether it wrote.
     fn swap(&self, stamp: Vec<u8>, blob: Blob) -> Reply<'_, bool>;
 
     /// Removes the blobs, tells the other replicas if it can, and gives those that were there.
@@ -65,7 +65,7 @@ pub trait Backend: Send + Sync {
     /// The last `limit` positions of an index that come before `before`, newest first.
     fn scan(&self, key: IndexKey, before: Position, limit: usize) -> Reply<'_, Vec<Position>>;
 
-    /// Fails, in words, if the backend lacks something that the other calls need.
+    /// Fails with a message for the operator if the backend lacks something that the other calls need.
     fn check_requirements(&self) -> Reply<'_, ()> {
         Box::pin(async { Ok(()) })
     }

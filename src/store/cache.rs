@@ -109,7 +109,8 @@ impl Cached for Entry {
     }
 }
 
-/// One request's part in a read. The first to leave, answered or cancelled, takes it off the list.
+/// One request that waits for a read. The first of them to be dropped, whether answered or cancelled, removes
+/// the read from `reads` and caches its record, if there is one.
 struct Share<'a> {
     cache: &'a Cache,
     key: Key,

@@ -13,9 +13,10 @@ use super::{Error, Id, Owner, Position, Record, Result};
 use crate::clock::{self, Millis};
 use crate::crypto::{sha256, truncated};
 
-/// How many lapsed records go in one hold of the lock.
+/// The most lapsed records that are removed while the lock is held once.
 const SWEEP: usize = 1000;
-/// Enough for the note of one refresh, without its token.
+/// How many bytes a record may grow in a full store. That is enough to record one refresh without
+/// its access token.
 const SMALL_GROWTH: usize = 128;
 
 pub struct Memory {

@@ -40,7 +40,7 @@ enum Inner {
     Sealed(Box<Sealed>),
 }
 
-/// The store gave no answer. A write may have happened all the same.
+/// The store did not answer, or had no room. A write may have happened all the same.
 #[derive(Clone, Debug)]
 pub enum Error {
     Unavailable(String),
@@ -115,8 +115,9 @@ impl Store {
         }
     }
 
-    /// Removes the records by their ids alone, so also those that do not open on this replica.
-    /// Gives the sessions and families among them that were live. Of several callers, one gets each.
+    /// Removes the records by their ids alone, so it also removes those that this replica cannot
+    /// decrypt. Gives the ids of the live sessions and families among them. If callers race, only
+    /// one of them gets each id.
     pub async fn remove(&self, ids: &[Id]) -> Result<Vec<Id>> {
         let removed = match &self.0 {
             _ if ids.is_empty() => Vec::new(),
@@ -137,8 +138,8 @@ impl Store {
         self.revoke_except(owner, &[], &[]).await
     }
 
-    /// Spares the records with these ids, and the sessions of these rules.
-    /// A record or a batch that fails, as one on a dead shard does, does not spare those after it.
+    /// Like `revoke`, but keeps the records with these ids and the sessions of these rules. If a record or a
+    /// batch fails, as on a dead shard, the rest are still removed before the error is given.
     pub async fn revoke_except(&self, owner: Owner<'_>, ids: &[Id], rules: &[&str]) -> Result<Vec<Id>> {
         let (mut ended, mut failure, mut before) = (Vec::new(), None, Position::END);
         loop {
@@ -171,8 +172,8 @@ impl Store {
         }
     }
 
-    /// Counts one request against a limit that all replicas share. Gives the microseconds until it could pass,
-    /// which is zero if it has.
+    /// Counts one request against a limit that all replicas share. Gives zero if the request passes, and
+    /// otherwise the microseconds until one could.
     pub async fn count_request(&self, key: &[u8], interval: u64, tolerance: u64) -> Result<u64> {
         match &self.0 {
             Inner::Memory(_) => Err(Error::Unavailable("the memory store keeps no counters".into())),
@@ -180,7 +181,7 @@ impl Store {
         }
     }
 
-    /// Ends a subject's oldest records among those that `counts`, until `most` are left.
+    /// Of the subject's records for which `counts` is true, keeps the newest `most` and removes the rest.
     pub async fn cap(&self, subject: &str, most: usize, counts: impl Fn(Id, &Record) -> bool) -> Result<()> {
         let owner = Owner::Subject(subject);
         // Most subjects are far below the cap, which the index alone shows.

@@ -13,7 +13,8 @@ use crate::crypto::{random, sha256, truncated};
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Id(pub(super) [u8; Id::SIZE]);
 
-/// What a caller knows of a record. Without the reference it gets no payload.
+/// Names a record: by its id, and by its reference if the caller has that. Without the reference, the payload
+/// cannot be decrypted.
 #[derive(Clone, Copy)]
 pub struct Handle<'a> {
     pub id: Id,
@@ -55,7 +56,7 @@ pub struct Details {
     /// The name of the session's rule.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rule: Option<Arc<str>>,
-    /// What its owner calls it.
+    /// The name that was given when the session was created through the control API.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub name: Option<String>,
     /// Set for an API key, which is also indexed by its rule.

@@ -12,9 +12,9 @@ use super::{Handle, Kind, Owner, Record};
 use crate::crypto::{Secret, random, truncated};
 
 const VERSION: u8 = 1;
-/// The version and the revision.
+/// The length of a blob's stamp, which is the format's version and the record's revision.
 pub const STAMP: usize = 9;
-/// The stamp, the secret's tag and the length of the summary.
+/// The length of a blob's header: the stamp, the secret's tag and the length of the summary.
 const HEADER: usize = STAMP + 4 + 4;
 const AEAD_OVERHEAD: usize = NONCE_LEN + 16;
 const ABSENT: u32 = u32::MAX;
@@ -104,7 +104,7 @@ impl Sealer {
         let (header, summary) = front.split_at_mut(HEADER);
         let summary =
             open_part(&master.cipher(&[b"summary\0", &handle.id.0]), header, summary).ok_or(DAMAGED)?;
-        // The summary is authentic, so a gateway wrote whatever cannot be read in it.
+        // The summary is authentic, so if it cannot be read, a newer release wrote it.
         read_summary(summary, revision, Bytes::copy_from_slice(payload), sealed_by).ok_or(Unopened::Newer)
     }
 

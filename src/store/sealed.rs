@@ -15,7 +15,8 @@ use crate::clock::Millis;
 use crate::config;
 use crate::telemetry::spans::Span;
 
-/// How many entries of an owner's index each new idle session has checked. Stale ones stay a small share.
+/// How many entries of its owner's index are checked when a session with an idle timeout is created. That
+/// keeps stale entries a small share of the index.
 const PRUNED_PER_INSERT: usize = 16;
 
 /// Each `Operation`'s name in metrics, and the name of its span.
@@ -100,8 +101,8 @@ impl Sealed {
         Ok(inserted)
     }
 
-    /// A record under an older secret moves to the first. It is indexed under that secret before it is written,
-    /// so that a revocation finds it at every moment.
+    /// A record that was sealed with an older secret is sealed again with the first one. It is indexed under
+    /// the first secret before it is written, so that a revocation finds it at every moment.
     pub async fn replace(&self, handle: Handle<'_>, revision: u64, mut record: Record) -> Result<bool> {
         if std::mem::take(&mut record.sealed_by) > 0 {
             self.call(Operation::Replace, self.backend.index(self.entries(handle.id, &record).collect()))

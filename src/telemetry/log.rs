@@ -72,8 +72,8 @@ impl Queue {
 pub fn start(settings: &Log) {
     set_level(settings.level);
     TEXT.store(settings.format == Format::Text, Ordering::Relaxed);
-    // Only our own events. Libraries log headers at their lower levels, and h2's spans would cost a
-    // quarter of each HTTP/2 request. Unlike the level, this is decided once for each place in the code.
+    // Only our own events are logged. Libraries log headers at their lower levels, and h2's spans would cost
+    // a quarter of each HTTP/2 request. Unlike the level, this filter is evaluated once for each call site.
     let ours = filter_fn(|event| event.target().starts_with("reftoken"));
     let level = dynamic_filter_fn(|event, _| rank(event.level()) <= LEVEL.load(Ordering::Relaxed));
     let lines = tracing_subscriber::fmt::layer().with_target(false).with_writer(|| Line);
@@ -141,7 +141,7 @@ fn write_forever() {
         let deferred = std::mem::take(&mut queue.deferred);
         drop(queue);
         for work in deferred {
-            // A panic in one costs its line, not the log.
+            // A panic while a line is made loses that line, but must not end this thread.
             match catch_unwind(AssertUnwindSafe(|| work(!EXITING.load(Ordering::Relaxed)))) {
                 Ok(line) => write_out(&line),
                 Err(_) => DROPPED.increment(1),

@@ -126,7 +126,8 @@ fn replace_each(text: &str, mut next: impl FnMut(usize) -> Option<Range<usize>>)
     if masked.is_empty() { text.into() } else { (masked + &text[done..]).into() }
 }
 
-/// Where the text ends in the start of `token`. A long start is taken on trust, to keep the search linear.
+/// If the text ends with the first part of `token`, gives where that part begins. Only the first 32 bytes are
+/// compared, to keep the search linear.
 fn start_of_cut_token(text: &str, token: &str) -> Option<usize> {
     const SHORTEST_START: usize = 4;
     const LONG_START: usize = 32;

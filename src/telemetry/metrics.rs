@@ -30,7 +30,7 @@ pub fn start() {
     LazyLock::force(&PAGE);
     describe();
     gauge!("reftoken_build_info", "version" => env!("CARGO_PKG_VERSION")).set(1);
-    // An alert on an increase needs the zero before it.
+    // Each series starts at zero, because an alert on an increase would otherwise miss the first event.
     counter!("reftoken_store_errors_total").increment(0);
     counter!("reftoken_log_lines_dropped_total").increment(0);
     counter!("reftoken_spans_dropped_total").increment(0);

@@ -21,7 +21,8 @@ use crate::rejection::{Reason, Rejection, with_causes};
 
 /// nginx's status for a client that left before the answer.
 const ABANDONED: u16 = 499;
-/// Shorter text is no credential, and masking it would let a client blank out its own line.
+/// The shortest presented token that is masked in the log. Shorter text is no credential, and masking it
+/// would let a client blank out its own line.
 const SHORTEST_HIDDEN: usize = 20;
 /// The most of a path that a span holds.
 const MAX_PATH: usize = 512;

@@ -21,7 +21,8 @@ pub struct Connections {
     servers: Arc<Servers>,
     pool: Pool<Manager>,
     reader: ArcSwapOption<Connection>,
-    /// bb8 keeps a failed connect to itself and lets its callers time out, so they watch this too.
+    /// bb8 does not report a failed connect, and lets its callers time out. So callers watch this
+    /// channel too.
     connect_errors: watch::Sender<String>,
 }
 
@@ -39,7 +40,8 @@ impl Connections {
         Self { servers, pool, reader: ArcSwapOption::empty(), connect_errors }
     }
 
-    /// An answer that is not `conclusive`, such as a miss, counts only from the current primary.
+    /// Runs a read. If the answer is not `conclusive`, as a miss is not, it counts only once the server is
+    /// confirmed to be the current primary.
     pub async fn read<T: FromRedisValue>(&self, command: &Cmd, conclusive: fn(&T) -> bool) -> Result<T> {
         let mut first_try = true;
         loop {

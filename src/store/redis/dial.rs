@@ -30,8 +30,9 @@ pub type Address = (String, u16);
 /// A connect outlives the request that asked for it, so a slow handshake still serves the next one.
 pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// The TLS settings of each open store, oldest first. The Cluster client dials through a function that
-/// takes nothing of ours, so it finds them here. There are two only while a reload replaces the store.
+/// The TLS settings of each open store, oldest first. The Cluster client dials through a function
+/// that cannot be passed any state, so that function finds them here. There are two only while a
+/// reload replaces the store.
 static TLS_SETTINGS: Mutex<Vec<Weak<ClientConfig>>> = Mutex::new(Vec::new());
 
 #[derive(Clone)]

@@ -19,7 +19,8 @@ pub async fn check_commands(connections: &Connections, probes: Vec<(&str, Cmd)>)
     let answers = join_all(probes.iter().map(|(_, probe)| connections.ask(probe))).await;
     let mut refused = Vec::new();
     for ((name, _), answer) in probes.iter().zip(answers) {
-        // A removal's error has that of DEL and then that of GETDEL, and one of the two is enough.
+        // The removal script's error joins those of DEL and GETDEL. It is a refusal only if both
+        // are forbidden.
         if answer?.is_err_and(|error| error.to_string().split("; with ").all(says_forbidden)) {
             refused.push(*name);
         }

@@ -12,7 +12,7 @@ use super::servers::Servers;
 use crate::store::Id;
 use crate::store::cache::Cache;
 
-/// How often the link is tried, and so the longest that a lost one waits to be made again.
+/// How often the subscription is checked, and how often a lost one is tried again.
 const TICK: Duration = Duration::from_millis(500);
 
 pub async fn listen_forever(servers: Arc<Servers>, channel: String, cache: Arc<Cache>) {

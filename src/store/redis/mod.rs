@@ -23,8 +23,9 @@ use crate::{clock, config};
 use connections::Connections;
 use servers::Servers;
 
-/// Writes ARGV[2] for ARGV[3] ms (0: for good) if the key starts with ARGV[1], or for an empty
-/// ARGV[1] is absent. A repeat after a lost reply finds its own stamp and reports success again.
+/// Writes ARGV[2] if the stored value starts with the stamp ARGV[1]. An empty ARGV[1] means that the key must
+/// be absent. ARGV[3] is the lifetime in milliseconds, or 0 for none, and ARGV[4] is the length of a stamp. A
+/// repeat after a lost reply finds its own stamp and reports success again.
 const WRITE: &str = "
 local stamp = redis.call('GETRANGE', KEYS[1], 0, ARGV[4] - 1)
 if stamp == string.sub(ARGV[2], 1, ARGV[4]) then return 1 end

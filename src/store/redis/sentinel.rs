@@ -11,7 +11,8 @@ use tokio::time::{Instant, timeout_at};
 
 use super::dial::{Address, CONNECT_TIMEOUT, Dialer, Node, within};
 
-/// How long a request waits for the other Sentinels once one has answered, and for the first.
+/// How long a request waits for the other Sentinels once one has answered. It waits up to
+/// `FIRST_ANSWER` for the first.
 const STRAGGLERS: Duration = Duration::from_millis(20);
 const FIRST_ANSWER: Duration = Duration::from_millis(100);
 const ANSWER: Duration = Duration::from_secs(1);
@@ -73,7 +74,8 @@ impl Sentinels {
             .iter()
             .max()
             .ok_or_else(|| (ErrorKind::Io, "no Sentinel names a primary", failure.to_string()))?;
-        // Sentinels that were set up anew count from zero. While any is silent, the rest may just be behind.
+        // Sentinels that were set up anew count epochs from zero, so a lower epoch can be right. It is
+        // believed only if all of them answered, since otherwise those that did may just be behind.
         if answers.len() == self.sentinels.len() {
             self.believe(best, |known| Some(known) == before.as_ref());
         }

@@ -95,7 +95,8 @@ impl Servers {
                 Link::Server(self.dialer.node(&address, &login(&self.settings)).await?, address)
             }
         };
-        // Read only now: requests that timed out while it was being made say nothing against it.
+        // The generation is read after connecting. Requests that timed out in the meantime used other
+        // connections, and must not retire this one.
         let connection = Connection { link, generation: self.generation.load(Relaxed) };
         *self.connected_at.lock() = Instant::now();
         within(CONNECT_TIMEOUT, self.verify_role(&connection)).await?;
@@ -155,7 +156,7 @@ impl Servers {
         connection.generation == self.generation.load(Relaxed) && !deposed
     }
 
-    /// By what the Sentinels last said.
+    /// Whether the Sentinels last named another server as the primary.
     pub fn is_deposed(&self, address: &Address) -> bool {
         matches!(&self.kind, Kind::Sentinel(sentinels) if sentinels.names_other_than(address))
     }

@@ -9,7 +9,8 @@ use super::reserve::Reserve;
 use crate::store::Error;
 use crate::store::backend::Reply;
 
-/// Callers queue for it here, where one that times out leaves the queue, and not on a blocked thread.
+/// A connection that callers take turns with. They wait on an async lock and not on a blocked thread, so a
+/// caller that times out leaves the queue.
 pub struct Shared<T>(Arc<Mutex<T>>);
 
 pub struct Writer {

@@ -30,7 +30,8 @@ impl Reserve {
         Self { path: path.into(), database: database.to_owned(), size }
     }
 
-    /// How long the log may get before it is copied. The reserve has room for it, its copy, and a logout.
+    /// How large the write-ahead log may grow before it is copied into the database. The reserve has room for
+    /// the log, its copy, and a logout.
     pub fn log_size(&self) -> u64 {
         self.size / 4
     }

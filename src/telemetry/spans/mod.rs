@@ -56,7 +56,7 @@ impl RequestTrace {
         let decided = incoming
             .filter(|_| is_trusted_proxy && settings.follows_parent)
             .map(|incoming| incoming.is_sampled);
-        // The draw does not go by the trace id, which a client could choose.
+        // Sampling is random and does not depend on the trace id, which a client could choose.
         let is_sampled = decided.unwrap_or_else(|| fastrand::f64() < settings.sample);
         let trace_id = incoming.map_or_else(|| fastrand::u128(1..), |incoming| incoming.trace_id);
         let server = is_sampled.then(|| {
