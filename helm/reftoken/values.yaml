@@ -29,7 +29,7 @@ app:
 # The gateway's image. None is published: build the Dockerfile and push it to your registry.
 image:
   repository: ""
-  tag: "0.1.0"
+  tag: "0.2.0"
   digest: "" # sha256:...; outranks the tag
   pullPolicy: IfNotPresent
 

@@ -2,5 +2,5 @@ apiVersion: v2
 name: reftoken-sidecar
 description: Named templates that add the reftoken gateway to a pod of your own chart
 type: library
-version: 0.1.0
-appVersion: "0.1.0"
+version: 0.2.0
+appVersion: "0.2.0"
