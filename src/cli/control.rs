@@ -23,7 +23,7 @@ pub enum Command {
         #[command(flatten)]
         target: Target,
     },
-    /// Show or change the key ring
+    /// Show or change the keys with which the gateway signs its tokens
     Keys {
         #[command(subcommand)]
         action: Keys,
@@ -32,7 +32,7 @@ pub enum Command {
     },
     /// Copy the SQLite store of a running gateway
     Backup {
-        /// The new file, or - for standard output
+        /// The file to create, which must not exist yet, or - for standard output
         output: PathBuf,
         #[command(flatten)]
         target: Target,
@@ -41,48 +41,53 @@ pub enum Command {
 
 #[derive(clap::Subcommand)]
 pub enum Sessions {
-    /// Make a session or an API key, and print its reference, which is never shown again
+    /// Create a session or an API key, and print the secret that its client sends; it is shown only once
     Create {
-        /// What the app gets for it: text or a JSON object, or - to read that from standard input
+        /// What the app gets with each request, like {"sub":"ann"}; - reads it from standard input
         #[arg(long, value_name = "TOKEN")]
         real_token: String,
-        /// The session rule [default: the only one]
+        /// The session rule, which is an entry under `sessions` [default: the only session rule]
         #[arg(long)]
         rule: Option<String>,
-        /// Whose it is [default: the real token's `sub`]
+        /// The user whose session it is [default: the real token's `sub`]
         #[arg(long)]
         subject: Option<String>,
-        /// What to call it in listings
+        /// A name to show in listings
         #[arg(long)]
         name: Option<String>,
-        /// Its lifetime, like 90d [default: the rule's]
+        /// The session's lifetime, like 90d [default: the rule's `ttl`]
         #[arg(long)]
         ttl: Option<String>,
     },
-    /// List those of a subject or a client, or the API keys of a rule, newest first
+    /// List the sessions of a user or a client, or the API keys of a session rule, newest first
     #[command(group = clap::ArgGroup::new("whose").args(["subject", "client_id", "rule"]).required(true).multiple(true))]
     List {
-        /// Only those of this session rule
+        /// List only the sessions of this session rule; for API keys, this flag alone is enough
         #[arg(long)]
         rule: Option<String>,
+        /// List the sessions of this user
         #[arg(long, conflicts_with = "client_id")]
         subject: Option<String>,
+        /// List the sessions of this OAuth client
         #[arg(long)]
         client_id: Option<String>,
-        /// Only those created at or after this time (RFC 3339 in UTC, or Unix seconds)
+        /// List only the sessions created at or after this time (RFC 3339 in UTC, or Unix seconds)
         #[arg(long, value_name = "TIME")]
         since: Option<String>,
-        /// Only those created before this time
+        /// List only the sessions created before this time (RFC 3339 in UTC, or Unix seconds)
         #[arg(long, value_name = "TIME")]
         before: Option<String>,
     },
-    /// End one, or all of a subject or a client
+    /// End one session, or all the sessions of a user or a client
     #[command(group = clap::ArgGroup::new("which").args(["subject", "client_id", "id"]).required(true))]
     Revoke {
+        /// End all of this user's sessions, API keys, refresh families and one-time links
         #[arg(long)]
         subject: Option<String>,
+        /// End all the sessions, API keys and refresh families of this OAuth client
         #[arg(long)]
         client_id: Option<String>,
+        /// End the one entry that has this id in `sessions list`
         #[arg(long)]
         id: Option<String>,
     },
@@ -90,34 +95,36 @@ pub enum Sessions {
 
 #[derive(clap::Subcommand)]
 pub enum Keys {
-    /// Show every key
+    /// List the signing keys
     List,
-    /// Make and publish a passive key
+    /// Make and publish a passive key, which signs nothing until you promote it
     Add,
     /// Make a key the one that signs
     Promote(Kid),
     /// Stop signing with a key, and keep it published
     Demote(Kid),
-    /// Delete a passive key; its tokens stop verifying
+    /// Delete a passive key; the tokens that it signed stop verifying
     Retire(Kid),
 }
 
 #[derive(clap::Args)]
 pub struct Kid {
-    /// As `keys list` shows it
+    /// The id of the key, as `keys list` shows it
     #[arg(allow_hyphen_values = true)]
     kid: String,
 }
 
 #[derive(clap::Args)]
 pub struct Target {
-    /// Take the address and token from this configuration file, and not from the environment
+    /// The configuration file with the control API's address and token; without it, set
+    /// REFTOKEN_CONTROL_TOKEN
     #[arg(short, long, global = true, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// The control API [default: that of --config, or else $REFTOKEN_CONTROL_URL, or http://127.0.0.1:8402]
+    /// The URL of the control API [default: `control.listen` in --config; without --config,
+    /// $REFTOKEN_CONTROL_URL or else http://127.0.0.1:8402]
     #[arg(long, global = true)]
     url: Option<String>,
-    /// Print JSON instead of a table
+    /// Print JSON instead of text
     #[arg(long, global = true)]
     json: bool,
 }

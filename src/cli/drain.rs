@@ -12,10 +12,10 @@ const TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// The gateway's configuration file, of which only admin.listen is read
+    /// The configuration file; only `admin.listen` is read from it
     #[arg(short, long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// The gateway's admin listener; this outranks the file [default: 127.0.0.1:8401]
+    /// The address of the gateway's admin listener; overrides `admin.listen` [default: 127.0.0.1:8401]
     #[arg(long, value_name = "ADDR")]
     admin_listen: Option<String>,
 }

@@ -23,14 +23,14 @@ pub struct Arguments {
     /// The configuration file
     #[arg(short, long, value_name = "FILE")]
     config: PathBuf,
-    /// Like GET
+    /// The request's method, like GET
     method: String,
-    /// A path with an optional query, or a whole URL
+    /// The request's path with an optional query, or a whole URL
     path: Uri,
-    /// A request header; may be repeated
+    /// A header of the request; repeat the flag for more headers
     #[arg(short = 'H', long = "header", value_name = "'NAME: VALUE'")]
     headers: Vec<String>,
-    /// The address that the request comes from
+    /// The client address that the request comes from
     #[arg(long, value_name = "IP", default_value = "192.0.2.1")]
     from: IpAddr,
 }

@@ -10,16 +10,17 @@ use crate::telemetry::log;
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("source").args(["config", "upstream"]).required(true).multiple(true))]
 pub struct Arguments {
-    /// The configuration file; the other flags outrank it
+    /// The configuration file; you may leave it out if you give --upstream
     #[arg(short, long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// The app, like http://127.0.0.1:3000
+    /// The address of your app, like http://127.0.0.1:3000; overrides `upstream`
     #[arg(long, value_name = "URL")]
     upstream: Option<String>,
-    /// Where clients connect [default: 127.0.0.1:8400]
+    /// The address at which clients connect; overrides `listen` [default: 127.0.0.1:8400]
     #[arg(long, value_name = "ADDR")]
     listen: Option<String>,
-    /// Where metrics and probes are served [default: 127.0.0.1:8401]
+    /// The address at which metrics and probes are served; overrides `admin.listen`
+    /// [default: 127.0.0.1:8401]
     #[arg(long, value_name = "ADDR")]
     admin_listen: Option<String>,
 }

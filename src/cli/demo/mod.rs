@@ -14,7 +14,7 @@ const USUAL_PORT: u16 = 8443;
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// Where clients connect [default: 127.0.0.1:8443, or a free port if that is taken]
+    /// The address at which clients connect [default: 127.0.0.1:8443, or a free port if that is taken]
     #[arg(long, value_name = "ADDR")]
     listen: Option<SocketAddr>,
 }

@@ -16,16 +16,17 @@ use crate::endpoints::check::{ENVOY_PREFIX, REPLAY_PATH};
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// The gateway's configuration file
+    /// The gateway's configuration file, which must have a `decision` section
     #[arg(short, long, value_name = "FILE")]
     config: PathBuf,
-    /// Where the proxy reaches the app [default: the file's `upstream`, or 127.0.0.1:3000]
+    /// The address at which the proxy reaches your app [default: `upstream` if that is an http:// URL, or
+    /// else 127.0.0.1:3000]
     #[arg(long, value_name = "HOST:PORT")]
     app: Option<Authority>,
-    /// The host at which the proxy reaches the gateway [default: that of its listeners]
+    /// The host at which the proxy reaches the gateway [default: the address that the gateway listens on]
     #[arg(long, value_name = "HOST")]
     gateway: Option<Authority>,
-    /// Where the proxy listens. Traefik takes this from its entry points instead
+    /// The address at which the proxy listens; Traefik uses its own entry points instead
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080")]
     listen: SocketAddr,
 }

@@ -20,54 +20,68 @@ pub use values::{LONGEST, OrAny, Size, Switch, TimeSpan, parse_duration};
 
 use crate::crypto::Secret;
 
-/// The configuration of reftoken.
+/// The configuration of reftoken, a token gateway.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[schemars(title = "reftoken", extend("anyOf" = [{"required": ["upstream"]}, {"required": ["decision"]}]))]
 pub struct File {
-    /// Where clients connect. Default: 127.0.0.1:8400.
+    /// The address at which clients connect. The default is `127.0.0.1:8400`.
     pub listen: Option<String>,
-    /// The app: http://HOST:PORT, https://HOST:PORT, h2c://HOST:PORT or unix://PATH.
+    /// The address of your app: `http://HOST:PORT`, `https://HOST:PORT`, `h2c://HOST:PORT` or `unix://PATH`.
+    /// With `decision`, you may leave it out.
     pub upstream: Option<String>,
-    /// Where browsers reach the gateway, like https://shop.example. Login needs it. May be a list.
+    /// The origin at which browsers reach the gateway, like `https://shop.example`, or a list of origins.
+    /// Logging in with a provider needs it.
     #[schemars(schema_with = "values::one_or_many::<String>")]
     pub public_url: Vec<String>,
-    /// A PEM file of the CAs for https:// upstreams, in place of the system's.
+    /// A PEM file of the CAs that verify an `https://` app. The default is the system's CAs.
     pub upstream_ca: Option<String>,
-    /// Omitted: plain HTTP/1.1 and h2c.
+    /// Turns on TLS 1.2 and 1.3, with HTTP/1.1 and HTTP/2. Without this section, the gateway speaks both
+    /// without encryption.
     pub tls: Option<Tls>,
-    /// Threads that serve requests. Default: the CPUs that the container may use.
+    /// The number of threads that serve requests. The default is the number of CPUs that the process may use.
     pub workers: Option<usize>,
-    /// Addresses or CIDRs whose forwarding headers and request ids are believed.
+    /// The addresses or CIDR ranges of proxies in front of the gateway. The gateway believes forwarding
+    /// headers and request ids only from these.
     pub trusted_proxies: Vec<String>,
-    /// When true, a peer in `trusted_proxies` must begin with a PROXY protocol header, version 1 or 2.
+    /// Requires each connection from `trusted_proxies` to begin with a PROXY protocol header.
     pub proxy_protocol: bool,
-    /// Other origins that may send cookie-authenticated writes, and whose scripts may read refusals.
+    /// Other origins whose pages may send writes with the user's cookie, and may read the gateway's refusals.
     pub trusted_origins: Vec<String>,
-    /// Keeps the case of header names where both the client and the app speak HTTP/1.1.
+    /// Keeps the case of header names, where both the client and the app speak HTTP/1.1.
     pub preserve_header_case: bool,
-    /// An HTML file that browsers get for a refusal. It may hold {status}, {title}, {detail}, {code} and {request_id}.
+    /// An HTML file that a browser gets when its request is refused. It may contain `{status}`, `{title}`,
+    /// `{detail}`, `{code}` and `{request_id}`. The default is the built-in page.
     pub error_page: Option<String>,
+    /// The listener for metrics and probes. It serves nothing secret.
     pub admin: Admin,
-    /// The control API. Off when omitted.
+    /// Turns on the control API, which revokes sessions and issues tokens.
     pub control: Option<Control>,
-    /// Answers the authorization checks of another proxy. With it, `upstream` is optional. Off when omitted.
+    /// Lets another proxy ask the gateway whether each request may pass.
     pub decision: Option<Decision>,
-    /// Exports OpenTelemetry traces. Off when omitted.
+    /// Exports OpenTelemetry traces. The usual `OTEL_*` environment variables fill in the keys that you leave
+    /// out.
     pub tracing: Option<Tracing>,
+    /// What the gateway logs, and in which format.
     pub log: Log,
+    /// How long the gateway waits for clients and for the app.
     pub timeouts: Timeouts,
+    /// The largest sizes and counts that the gateway accepts.
     pub limits: Limits,
+    /// Where the gateway keeps sessions.
     pub store: Store,
-    /// The translation rules, by name. Omitted: one rule, `user`, with the defaults. `{}`: none.
+    /// The session rules, by name. A session rule has the settings for one kind of session. If you leave this
+    /// out, there is one rule, `user`, with the defaults. `{}` turns sessions off.
     pub sessions: Option<IndexMap<String, SessionRule>>,
-    /// Whose JWTs are accepted, by name.
+    /// The identity providers and other services whose tokens the gateway accepts, by name.
     pub issuers: IndexMap<String, Issuer>,
-    /// Header name to claim: a whole name, or a JSON Pointer when it starts with `/`.
+    /// Maps the name of a header to the claim that the app gets in it. A claim that starts with `/` is a JSON
+    /// Pointer.
     pub claim_headers: IndexMap<String, String>,
-    /// The first match wins. A request that matches none needs a credential.
+    /// What requests need in order to pass. The first route that matches is used. A request that matches no
+    /// route needs a credential, unless there are neither routes nor issuers.
     pub routes: Vec<Route>,
-    /// The gateway's own tokens. Off when omitted.
+    /// Has the gateway issue access and refresh tokens of its own.
     pub signing: Option<Signing>,
 }
 
@@ -75,13 +89,13 @@ pub struct File {
 #[serde(default, deny_unknown_fields)]
 #[schemars(extend("required" = ["cert", "key"]))]
 pub struct Tls {
-    /// A PEM file with the certificate chain, leaf first.
+    /// A PEM file with the certificate chain. The gateway's own certificate comes first.
     pub cert: Option<String>,
-    /// A PEM file with the private key.
+    /// A PEM file with the certificate's private key.
     pub key: Option<String>,
-    /// A PEM file of CAs. When given, every client must show a certificate from one of them.
+    /// A PEM file of CAs. If you set it, every client must present a certificate from one of them.
     pub client_ca: Option<String>,
-    /// More certificates. A client gets the one for the name that it asks for, or else `cert`.
+    /// More pairs of `cert` and `key`. A client gets the certificate for the name that it asks for.
     pub more: Vec<Certificate>,
 }
 
@@ -89,19 +103,20 @@ pub struct Tls {
 #[serde(default, deny_unknown_fields)]
 #[schemars(extend("required" = ["cert", "key"]))]
 pub struct Certificate {
-    /// A PEM file with the certificate chain, leaf first.
+    /// A PEM file with the certificate chain. The gateway's own certificate comes first.
     pub cert: Option<String>,
-    /// A PEM file with the private key.
+    /// A PEM file with the certificate's private key.
     pub key: Option<String>,
 }
 
-/// Metrics and probes. Nothing secret is served here.
+/// The listener for metrics and probes.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Admin {
-    /// Default: 127.0.0.1:8401.
+    /// The address at which metrics and probes are served. The default is `127.0.0.1:8401`.
     pub listen: Option<String>,
-    /// Name to path: GET /app/NAME answers with the status that the app gives for that path.
+    /// Maps a probe's name to a path of your app. `GET /app/NAME` on the admin listener answers with the
+    /// status that the app gives for that path.
     pub app_probes: IndexMap<String, String>,
 }
 
@@ -109,9 +124,9 @@ pub struct Admin {
 #[serde(default, deny_unknown_fields)]
 #[schemars(extend("required" = ["token"]))]
 pub struct Control {
-    /// Default: 127.0.0.1:8402.
+    /// The address of the control API. The default is `127.0.0.1:8402`.
     pub listen: Option<String>,
-    /// The bearer token that callers present: 16 characters or more.
+    /// The bearer token that callers of the control API must send. It needs 16 characters or more.
     pub token: Option<Secret>,
 }
 
@@ -119,9 +134,9 @@ pub struct Control {
 #[serde(default, deny_unknown_fields)]
 #[schemars(extend("required" = ["proxy"]))]
 pub struct Decision {
-    /// Default: 127.0.0.1:8403.
+    /// The address at which that proxy asks. The default is `127.0.0.1:8403`.
     pub listen: Option<String>,
-    /// The proxy that asks. Each describes the request in its own way.
+    /// The proxy that asks: `nginx`, `traefik`, `caddy` or `envoy`.
     pub proxy: Option<Proxy>,
 }
 
@@ -134,29 +149,32 @@ pub enum Proxy {
     Envoy,
 }
 
-/// A key that is left out follows the usual OTEL_* variable.
+/// Where traces go, and how many requests are traced.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Tracing {
-    /// The collector's URL for OTLP over HTTP. Default: http://localhost:4318.
+    /// The URL of a collector that takes OTLP over HTTP. The default is `http://localhost:4318`.
     pub endpoint: Option<String>,
-    /// The share of requests that are traced, from 0 to 1. Default: 1.
+    /// The share of requests that are traced, from 0 to 1. The default is `1`.
     #[schemars(with = "Option<f64>")]
     pub sample: Option<serde_json::Value>,
-    /// Default: reftoken.
+    /// The name of the service in its traces. The default is `reftoken`.
     pub service_name: Option<String>,
-    /// Headers for the collector, such as its API key.
+    /// Headers to send to the collector, such as its API key.
     pub headers: IndexMap<String, String>,
 }
 
 #[derive(Clone, Copy, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Log {
+    /// The least severe messages that are logged: `error`, `warn`, `info`, `debug` or `trace`.
     pub level: Level,
+    /// The format of log lines: `json` or `text`.
     pub format: Format,
-    /// One line for each request.
+    /// Logs one line for each request, whatever `log.level` is.
     pub access: bool,
-    /// How much of each request and response body the access log keeps, masked.
+    /// How many bytes of each request and response body go in the request's log line, with secrets masked.
+    /// The most is 64KiB.
     pub bodies: Size,
 }
 
@@ -186,19 +204,22 @@ pub enum Format {
 #[derive(Clone, Copy, PartialEq, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Timeouts {
-    /// For a TLS handshake, and for a request's head once it has begun.
+    /// How long a client has for its TLS handshake, for its first request, and for finishing any request head
+    /// that it has begun.
     pub header: TimeSpan,
-    /// For a client connection with no request, and for a response of which the client reads nothing.
+    /// How long a client may keep a connection open with no request, or go without reading its response.
     pub idle: TimeSpan,
-    /// For a new connection to the app.
+    /// How long the gateway waits for a new connection to the app.
     pub connect: TimeSpan,
-    /// For the head of the app's response, from the last progress of the request body.
+    /// How long the app has to begin its response. The time counts from the last progress of the request's
+    /// body.
     pub response: TimeSpan,
-    /// How long an unused connection to the app is kept.
+    /// How long the gateway keeps an unused connection to the app. Keep it below the app's own keep-alive
+    /// timeout.
     pub upstream_idle: TimeSpan,
-    /// How long the gateway goes on accepting after SIGTERM.
+    /// How long the gateway goes on accepting connections after SIGTERM.
     pub drain_delay: TimeSpan,
-    /// How long requests in flight may take after that.
+    /// How long requests have to finish once the gateway has stopped accepting connections.
     pub drain: TimeSpan,
 }
 
@@ -222,15 +243,16 @@ impl Default for Timeouts {
 #[derive(Clone, Copy, PartialEq, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Limits {
-    /// A request's head: its first line and all headers.
+    /// The largest size of a request's first line and headers together.
     pub header_size: Size,
-    /// The headers in a request. Default: 100 on HTTP/1.1, and on HTTP/2 as many as fit `header_size`.
+    /// The most headers that a request may have, up to 10,000. HTTP/2 requests are held to this limit only if
+    /// you set it. The default is `100`.
     pub header_count: Option<usize>,
-    /// A real token or a JWT.
+    /// The largest JWT, and the largest token that the app may store in a session.
     pub token_size: Size,
-    /// Open client connections.
+    /// The most client connections that may be open at once, WebSockets included.
     pub connections: usize,
-    /// A rate limit by address for all of the gateway's own endpoints under /.reftoken/.
+    /// A rate limit by client address for the gateway's own endpoints under `/.reftoken/`.
     pub own_endpoints: Option<RateLimit>,
 }
 
@@ -249,24 +271,30 @@ impl Default for Limits {
 #[derive(Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Store {
-    /// memory://, sqlite://PATH, redis://HOST:PORT/DB, redis+sentinel://H:P,H:P/NAME or
-    /// redis+cluster://H:P,H:P. `rediss` in place of `redis` turns TLS on.
+    /// The store to use: `memory://`, `sqlite://PATH`, `redis://HOST:PORT/DB`,
+    /// `redis+sentinel://HOST:PORT,HOST:PORT/NAME` or `redis+cluster://HOST:PORT,HOST:PORT`. Write `rediss`
+    /// in place of `redis` for TLS.
     pub url: String,
-    /// Base64, 32 bytes or more each. New records are encrypted with the first secret, and any of them can decrypt. Required unless the store is memory://.
+    /// The secrets that encrypt the stored records. SQLite and Redis need at least one. Each is 32 or more
+    /// random bytes in base64. New records are encrypted with the first secret, and any listed secret can
+    /// decrypt.
     pub secrets: Vec<Secret>,
-    /// The start of every Redis key.
+    /// The text with which every Redis key starts.
     pub prefix: String,
-    /// For one operation.
+    /// How long the gateway waits for one operation of the store.
     pub timeout: TimeSpan,
-    /// How long a record from SQLite or Redis is used without asking again. 0s turns the cache off.
+    /// How long the gateway uses a cached record before it asks SQLite or Redis again. `0s` turns the cache
+    /// off.
     pub cache_ttl: TimeSpan,
-    /// The size of the memory store, or of that cache.
+    /// The size of the memory store. With SQLite or Redis, it is the size of the cache.
     pub max_memory: Size,
-    /// The Redis ACL user.
+    /// The Redis user. You may put it in the URL instead.
     pub username: Option<String>,
+    /// The Redis password. You may put it in the URL instead.
     pub password: Option<Secret>,
+    /// The password for the Redis Sentinels.
     pub sentinel_password: Option<Secret>,
-    /// A PEM file of the CAs for Redis, in place of the system's.
+    /// A PEM file of the CAs that verify Redis. The default is the system's CAs.
     pub ca: Option<String>,
 }
 

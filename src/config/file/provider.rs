@@ -8,73 +8,87 @@ use serde_json::Value;
 use super::values::{OrAny, TimeSpan, one_or_many};
 use crate::crypto::Secret;
 
-/// The gateway as a client of the provider. Give one of `secret`, `key_file` and `assertion_file`.
+/// The gateway's account at the provider. Give one of `secret`, `key_file` and `assertion_file`.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[schemars(extend("required" = ["id"]))]
 pub struct Client {
     /// The client id that the provider gave you.
     pub id: Option<String>,
+    /// The client secret that the provider gave you.
     pub secret: Option<Secret>,
-    /// How the secret is sent. Default: basic.
+    /// How the gateway sends the client secret: `basic` for the `Authorization` header, or `post` for the
+    /// form. The default is `basic`.
     pub auth: Option<SecretMethod>,
-    /// A PEM file with the private key for `private_key_jwt`.
+    /// A PEM file with a private key. The gateway authenticates by signing an assertion with it
+    /// (`private_key_jwt`).
     pub key_file: Option<String>,
-    /// The `kid` under which the provider knows that key. Default: none is sent.
+    /// The `kid` under which the provider knows the key in `key_file`.
     pub key_id: Option<String>,
-    /// The `aud` of the assertions made with that key. Default: the URL that is called.
+    /// The `aud` claim of the assertions that are signed with `key_file`. The default is the URL that is
+    /// called.
     pub key_audience: Option<String>,
-    /// A file with a ready assertion, such as a Kubernetes service-account token. It is read at each call.
+    /// A file with a ready-made assertion, such as a Kubernetes service-account token. It is read at each
+    /// call.
     pub assertion_file: Option<String>,
 }
 
 #[derive(Clone, Copy, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum SecretMethod {
-    /// In the `Authorization` header.
+    /// The secret is sent in the `Authorization` header.
     Basic,
-    /// In the form.
+    /// The secret is sent in the form.
     Post,
 }
 
-/// URLs that replace those of the discovery document.
+/// URLs that replace those in the provider's discovery document.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Endpoints {
+    /// The URL to which a browser is sent to log in.
     pub authorization: Option<String>,
+    /// The URL at which the gateway gets and refreshes tokens.
     pub token: Option<String>,
+    /// The URL at which the gateway reads a user's claims.
     pub userinfo: Option<String>,
+    /// The URL at which the gateway asks about a token that is not a JWT.
     pub introspection: Option<String>,
+    /// The URL at which the gateway revokes a refresh token after a logout.
     pub revocation: Option<String>,
+    /// The URL to which a browser is sent to log out at the provider.
     pub end_session: Option<String>,
-    /// When this is given, every login uses a pushed authorization request (RFC 9126).
+    /// The URL for pushed authorization requests (RFC 9126). If you set it, every login uses one.
     pub pushed_authorization: Option<String>,
 }
 
-/// Logs browsers in at this provider.
+/// How browsers log in at this provider.
 #[derive(Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[schemars(extend("required" = ["allow"]))]
 pub struct Login {
-    /// Who may log in. `any` admits every user of the provider.
+    /// Who may log in. Give `email_domains`, `claims` or both, or write `any` to admit every user of the
+    /// provider.
     pub allow: Option<OrAny<Allow>>,
-    /// Without `openid`, the provider is taken for plain OAuth 2.0, and the user is known by userinfo.
+    /// The scopes to ask for. Without `openid`, the gateway uses plain OAuth 2.0, and identifies the user at
+    /// the userinfo endpoint.
     #[schemars(schema_with = "one_or_many::<String>")]
     pub scopes: Vec<String>,
     /// More parameters for the authorization request.
     #[schemars(with = "IndexMap<String, Value>")]
     pub params: IndexMap<String, Value>,
-    /// The session rule that a login makes a session of. Default: the only one.
+    /// The session rule under which a login creates its session. The default is the only session rule.
     pub session: Option<String>,
-    /// What the app gets as the real token.
+    /// What the app gets as the real token: `claims`, `access_token` or `id_token`.
     pub real_token: RealToken,
-    /// Adds the claims of the userinfo endpoint to those of the ID token.
+    /// Adds the claims from the userinfo endpoint to those of the ID token.
     pub userinfo: bool,
     /// The claim that identifies a user.
     pub subject_claim: String,
-    /// Where the browser goes after a logout: a path, or a URL.
+    /// The path or URL to which the browser goes after a logout.
     pub after_logout: String,
-    /// Gives this provider the redirect URI /.reftoken/callback/NAME, so that it cannot be mixed up with another.
+    /// Gives this provider its own redirect URI, `/.reftoken/callback/NAME`, so that its answers cannot be
+    /// mixed up with another provider's.
     pub own_callback: bool,
 }
 
@@ -94,14 +108,15 @@ impl Default for Login {
     }
 }
 
-/// All that is given must hold.
+/// A user must meet every condition that is given here.
 #[derive(Clone, Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Allow {
-    /// The user's `email` must be verified, and in one of these domains.
+    /// The user's `email` must be verified, and must be in one of these domains.
     #[schemars(schema_with = "one_or_many::<String>")]
     pub email_domains: Vec<String>,
-    /// Each claim must equal, or as an array contain, one of its values.
+    /// Maps a claim to its allowed values. Each claim must equal one of its values, or be an array that
+    /// contains one.
     #[schemars(with = "IndexMap<String, Value>")]
     pub claims: IndexMap<String, Vec<Value>>,
 }
@@ -109,21 +124,26 @@ pub struct Allow {
 #[derive(Clone, Copy, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum RealToken {
-    /// The user's claims, as a JSON object.
+    /// The app gets the user's claims, as a JSON object.
     Claims,
+    /// The app gets the provider's access token.
     AccessToken,
+    /// The app gets the provider's ID token.
     IdToken,
 }
 
-/// Asks the provider about bearer tokens that are not JWTs (RFC 7662). `{}` turns it on.
+/// How the gateway asks the provider about bearer tokens that are not JWTs.
 #[derive(Clone, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Introspection {
-    /// How long an answer is used, and so how long a revoked token can go on working. 0s turns the cache off.
+    /// How long the provider's answer is reused, and so how long a revoked token can go on working. `0s`
+    /// turns the cache off.
     pub cache_ttl: TimeSpan,
-    /// Only tokens that start with this go to this provider, and they go to no other.
+    /// The text with which this provider's tokens start. Only such tokens go to this provider, and they go to
+    /// no other.
     pub prefix: Option<String>,
-    /// Accepts an answer with neither `aud` nor `token_type`. Set it only if the provider never reports a refresh token as active.
+    /// Accepts an answer that has neither `aud` nor `token_type`. Set it only if the provider never reports a
+    /// refresh token as active.
     pub allow_untyped: bool,
 }
 

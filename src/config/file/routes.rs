@@ -10,39 +10,50 @@ use super::values::{TimeSpan, one_or_many};
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Route {
-    /// The `route` label in metrics and logs. Default: the path.
+    /// The route's name in metrics and in the log. The default is the route's `path`.
     pub name: Option<String>,
-    /// A prefix of whole segments. Default: `/`.
+    /// Matches this path and every path below it. The default is `/`.
     pub path: Option<String>,
-    /// Matches the path alone, and nothing below it.
+    /// Matches `path` alone, and nothing below it.
     pub exact: bool,
-    /// A host name without a port, or `*.example.com`.
+    /// Matches this host name, which has no port. `*.shop.example` matches any subdomain. The default is any
+    /// host.
     pub host: Option<String>,
-    /// Default: all. GET includes HEAD.
+    /// Matches these methods. GET includes HEAD. The default is any method.
     pub methods: Option<Vec<String>>,
-    /// Another app for this route.
+    /// The address of the app that gets this route's requests. The default is the top-level `upstream`.
     pub upstream: Option<String>,
-    /// The `Host` that the app gets. Default: the client's.
+    /// The `Host` header that the app gets. The default is the client's `Host`.
     pub host_header: Option<String>,
-    /// Removes `path` from the start of the target, and names it in `X-Forwarded-Prefix`.
+    /// Removes `path` from the start of the request's path, and sends it in `X-Forwarded-Prefix`.
     pub strip_prefix: bool,
-    /// How long the app has to begin its response. Default: `timeouts.response`, or a gRPC caller's longer deadline.
+    /// How long the app has to begin its response. The default is `timeouts.response`, or a gRPC call's
+    /// deadline if that is longer.
     pub timeout: Option<TimeSpan>,
+    /// Whether a request needs a valid credential: `required`, `optional` or `none`.
     pub auth: Auth,
-    /// The session rules and issuers that count, in order. Default: every issuer, then the session rule.
+    /// The names of the session rules and issuers whose credentials count, in the order in which they are
+    /// tried. `self` stands for the gateway's own tokens. With several session rules, this key is required
+    /// unless `auth` is `none`. The default is every issuer, then `self`, then the session rule.
     pub accept: Option<Vec<String>>,
+    /// What the caller's claims must satisfy. It needs `auth: required`.
     pub require: Require,
-    /// Where a browser navigation goes instead of a 401. `{target}` stands for the path and query that it asked for.
+    /// The path or URL to which a browser is sent, instead of getting a 401. `{target}` in it becomes the
+    /// path and query that the browser asked for.
     pub redirect: Option<String>,
-    /// The issuer at which a navigation with no credential logs in. With a list, the user chooses.
+    /// The issuer at which a browser is sent to log in, instead of getting a 401. With a list of issuers, the
+    /// user chooses. If there are no `routes` at all, every issuer that has `login` is offered.
     #[schemars(schema_with = "one_or_many::<String>")]
     pub login: Vec<String>,
-    /// Lets CORS preflights pass with no identity.
+    /// Lets CORS preflight requests pass without a credential.
     pub allow_preflight: bool,
+    /// Which token the app gets. `as_is` is the real token or the verified bearer token. `signed` is a
+    /// short-lived JWT that the gateway signs.
     pub forward: Forward,
-    /// The URL of this resource. Publishes its metadata (RFC 9728), by which OAuth and MCP clients find its issuers.
+    /// The URL under which the route is published as an OAuth resource (RFC 9728), so that OAuth and MCP
+    /// clients can find its issuers.
     pub resource: Option<String>,
-    /// One limit, or a list of which all must hold.
+    /// One rate limit, or a list of limits that must all hold.
     #[schemars(schema_with = "one_or_many::<RateLimit>")]
     pub rate_limit: Vec<RateLimit>,
 }
@@ -50,40 +61,41 @@ pub struct Route {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Auth {
-    /// No valid credential is a 401.
+    /// A request without a valid credential gets a 401.
     #[default]
     Required,
-    /// With no valid credential the request goes on as anonymous.
+    /// A request without a valid credential reaches the app as anonymous.
     Optional,
-    /// Credentials are removed without being checked.
+    /// Every request reaches the app as anonymous. Its credentials are removed without being checked.
     None,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Forward {
-    /// The app gets the real token or the verified JWT.
+    /// The app gets the real token or the verified bearer token.
     #[default]
     AsIs,
-    /// The app gets a short-lived JWT of the gateway's own.
+    /// The app gets a short-lived JWT that the gateway signs.
     Signed,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Require {
-    /// All must be present.
+    /// The caller must have all of these scopes.
     pub scopes: Vec<String>,
-    /// Each claim must equal, or as an array contain, one of its values.
+    /// Maps a claim to its allowed values. Each claim must equal one of its values, or be an array that
+    /// contains one.
     #[schemars(with = "IndexMap<String, Value>")]
     pub claims: IndexMap<String, Vec<Value>>,
-    /// As `claims`, for a claim that is a string of words: it must have one of its values among them.
+    /// Maps a claim to its allowed words. Each claim must be a string of words that includes one of them.
     #[schemars(with = "IndexMap<String, Value>")]
     pub words: IndexMap<String, Vec<String>>,
-    /// The `acr` claim must be one of these. On a route with `login`, a browser is sent to get one.
+    /// The `acr` claim, which says how strong the login was, must be one of these values.
     #[schemars(schema_with = "one_or_many::<String>")]
     pub acr: Vec<String>,
-    /// The user must have authenticated this recently, by the `auth_time` claim.
+    /// The user must have logged in at most this long ago, according to the `auth_time` claim.
     pub auth_age: Option<TimeSpan>,
 }
 
@@ -91,22 +103,26 @@ pub struct Require {
 #[serde(default, deny_unknown_fields)]
 #[schemars(extend("required" = ["requests", "per"]))]
 pub struct RateLimit {
-    /// How many requests pass in each `per`, in the long run.
+    /// How many requests may pass in each `per`, on average.
     pub requests: Option<usize>,
+    /// The period over which `requests` is counted.
     pub per: Option<TimeSpan>,
-    /// How many may come at once. Default: `requests`.
+    /// How many requests may come at once. The default is the value of `requests`.
     pub burst: Option<usize>,
+    /// Which requests are counted together: those with the same `address`, `subject` or `client_id`.
     pub by: LimitBy,
-    /// Counts in Redis, for all replicas together.
+    /// Counts in Redis, so that the limit holds for all replicas together.
     pub shared: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum LimitBy {
-    /// The client's address. IPv6 counts by /64.
+    /// Requests from one client address, or from one /64 of IPv6, are counted together.
     #[default]
     Address,
+    /// Requests of one user are counted together.
     Subject,
+    /// Requests whose credentials have the same `client_id` or `azp` are counted together.
     ClientId,
 }
