@@ -1,4 +1,4 @@
-"""What can be checked of the Dockerfile with no container engine."""
+"""What can be checked of the Dockerfile without building it. test_image_runs.py builds and runs it."""
 
 import re
 import subprocess
@@ -6,7 +6,7 @@ import tomllib
 from fnmatch import fnmatch
 
 from charts import TOOLS, render
-from harness import BINARY, ROOT
+from harness import ROOT
 
 DOCKERFILE = (ROOT / "Dockerfile").read_text()
 CARGO = tomllib.loads((ROOT / "Cargo.toml").read_text())
@@ -30,15 +30,14 @@ def test_hadolint_finds_nothing():
     assert run.returncode == 0, run.stdout + run.stderr
 
 
-def test_it_builds_with_the_crates_rust_on_the_debian_that_it_runs_on():
-    assert instruction("FROM") == [
-        f"rust:{CARGO['package']['rust-version']}-trixie AS build",
-        "gcr.io/distroless/cc-debian13:nonroot",
-    ]
+def test_only_the_build_stage_has_a_base_image_and_that_is_the_crates_rust():
+    build, *others = instruction("FROM")
+    assert build == f"rust:{CARGO['package']['rust-version']}-trixie AS build"
+    assert {stage.split()[0] for stage in others} == {"scratch"}
 
 
-def test_the_context_has_all_that_cargo_reads():
-    needed = ["Cargo.toml", "Cargo.lock", *ROOT.glob("build.rs")]
+def test_the_context_has_all_that_the_build_reads():
+    needed = ["Cargo.toml", "Cargo.lock", "scripts/build-release", *ROOT.glob("build.rs")]
     for kind, folder in {
         "bench": "benches",
         "test": "tests",
@@ -46,17 +45,11 @@ def test_the_context_has_all_that_cargo_reads():
         "bin": "src/bin",
     }.items():
         needed += [target.get("path", f"{folder}/{target['name']}.rs") for target in CARGO.get(kind, [])]
-    for source in ROOT.glob("src/**/*.rs"):
+    for source in [*ROOT.glob("src/**/*.rs"), *ROOT.glob("benches/train/**/*.rs")]:
         included = re.findall(r'include_(?:str|bytes)!\(\s*"([^"]+)"', source.read_text())
         needed += [source, *(source.parent / name for name in included)]
     assert [file for file in needed if not in_context(file)] == []
     assert not any(map(in_context, ["target/debug/reftoken", ".git/config", "tls.key"]))
-
-
-def test_the_binary_needs_only_libraries_that_the_base_image_has():
-    dynamic = subprocess.run(["readelf", "-d", BINARY], capture_output=True, text=True, check=True).stdout
-    needed = set(re.findall(r"\(NEEDED\).*\[([\w+]+)", dynamic))
-    assert {"libc"} <= needed <= {"libc", "libm", "libgcc_s", "ld"}
 
 
 def test_the_image_and_the_chart_agree():
