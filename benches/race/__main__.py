@@ -30,9 +30,8 @@ class Measure:
 
 
 MEASURES = {
-    "race": Measure(ratios.race, 5, 4, EVERYONE, EVERYONE),
+    "race": Measure(ratios.race, 5, 2, OURS, OURS),
     "latency": Measure(latency.latency, 3, 3, (*USUAL, "jwt-cached", "nginx"), EVERYONE),
-    "http2": Measure(features.http2, 3, 2, (*USUAL, "nginx", "jwt-cached", "envoy"), EVERYONE),
     "handshakes": Measure(connections.handshakes, 3, 1, (*USUAL, "nginx"), EVERYONE),
     "access-log": Measure(features.access_log, 3, 3, USUAL, OURS),
     "workers": Measure(features.workers, 3, 2, USUAL, OURS),
@@ -67,6 +66,8 @@ def parser() -> argparse.ArgumentParser:
         *(f"  {name:<11} {m.rounds} x {m.seconds:<4} {m.run.__doc__}" for name, m in MEASURES.items()),
         f"  {'further':<20} all but the race and the soak",
         f"  {'all':<20} the race, the further measures and the soak",
+        "\nheats of the race:",
+        *(f"  {name:<25} {heat.title}" for name, heat in ratios.HEATS.items()),
         "\ncontenders:",
         *(f"  {name:<25} {contender.title}" for name, contender in CONTENDERS.items()),
         "\nexit status: 0 if every target was met, 1 if one was missed, 2 if the run failed.",
@@ -88,6 +89,14 @@ def parser() -> argparse.ArgumentParser:
     )
     add("contender", nargs="?", metavar="CONTENDER", help="for hold; otherwise the same as --only")
     add("--only", metavar="A,B", help="these contenders in place of the measure's usual ones")
+    add(
+        "--heat",
+        action="append",
+        default=[],
+        choices=ratios.HEATS,
+        metavar="HEAT",
+        help="only this heat; may be repeated",
+    )
     add("--rounds", type=positive, metavar="N", help="how often each contender runs")
     add("--seconds", type=positive, metavar="N", help="how long each run takes")
     add("--chart", type=Path, metavar="FILE", help="write the race's chart there, as SVG")
@@ -127,7 +136,7 @@ def main() -> int:
                 paragraph(f"## {name}: {measure.run.__doc__}")
                 rounds, seconds = options.rounds or measure.rounds, options.seconds or measure.seconds
                 entrants = [CONTENDERS[contender] for contender in contenders]
-                measure.run(Trial(lab, entrants, rounds, seconds, options.chart, verdicts))
+                measure.run(Trial(lab, entrants, rounds, seconds, options.heat, options.chart, verdicts))
     except (Failure, OSError) as failure:
         progress(f"The run failed: {failure}")
         return 2

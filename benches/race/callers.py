@@ -3,7 +3,7 @@
 import secrets
 from urllib.parse import parse_qsl, urlsplit
 
-from .client import Response, request
+from .client import request
 from .credentials import AUDIENCE, TOKENS
 from .features import print_against_first
 from .load import compete
@@ -16,17 +16,6 @@ from .trial import Trial
 KEYS = {"prefix": "shop", "header": {"name": "Authorization", "set_by": "Reftoken-Set-Key"}, "cookie": False}
 
 
-def cookie_of(response: Response) -> str:
-    """The first cookie that a response sets."""
-    require(response.cookies, f"a response set no cookie: {response}")
-    return response.cookies[0]
-
-
-def app_logins(proxy: Proxy, path: str) -> list[Response]:
-    with proxy.connect() as connection:
-        return [connection.get(request(path, {"Login-Token": token})) for token in proxy.lab.provider.tokens]
-
-
 def provider_login(proxy: Proxy, user: int) -> str:
     with proxy.connect() as connection:
         connection.send(request("/.reftoken/login"))
@@ -34,8 +23,8 @@ def provider_login(proxy: Proxy, user: int) -> str:
         require("location" in start.headers, f"a login did not start: {start}")
         asked = dict(parse_qsl(urlsplit(start.headers["location"]).query))
         callback = f"/.reftoken/callback?code={user}.{asked['nonce']}&state={asked['state']}"
-        connection.send(request(callback, {"Cookie": cookie_of(start)}))
-        return cookie_of(connection.receive())
+        connection.send(request(callback, {"Cookie": start.first_cookie()}))
+        return connection.receive().first_cookie()
 
 
 def switch(proxy: Proxy, header: str, credentials: list[str]) -> None:
@@ -44,8 +33,7 @@ def switch(proxy: Proxy, header: str, credentials: list[str]) -> None:
         for user, value in enumerate(credentials):
             seen = find(r'"x-user": "(.*)"', connection.get(request(ECHO, {header: value})).body.decode())
             require(seen == f"user-{user:04}", f"{proxy.name} took user {user} for {seen!r}")
-    proxy.header, proxy.credentials = header, credentials
-    proxy.credentials_file.write_text("\n".join(credentials))
+    proxy.use(header, credentials)
 
 
 def login(trial: Trial) -> None:
@@ -61,9 +49,7 @@ def login(trial: Trial) -> None:
                 public_url=f"https://{LOOPBACK}",
             )
             with run_all(trial.lab, [plain, other]) as proxies:
-                switch(
-                    proxies[0], "Cookie", [cookie_of(one) for one in app_logins(proxies[0], "/login/cookie")]
-                )
+                switch(proxies[0], "Cookie", proxies[0].cookies())
                 switch(proxies[1], "Cookie", [provider_login(proxies[1], user) for user in range(TOKENS)])
                 print_against_first(compete(proxies, trial.rounds, trial.seconds))
 
@@ -92,7 +78,7 @@ def credentials(trial: Trial) -> None:
                 contender.variant(kind, **settings) for kind in ("session", "API key", "opaque token")
             ]
             with run_all(trial.lab, variants) as proxies:
-                keys = [one.headers["authorization"] for one in app_logins(proxies[1], "/login/key")]
+                keys = [one.headers["authorization"] for one in proxies[1].log_in("/login/key")]
                 switch(proxies[1], "Authorization", [f"Bearer {key.removeprefix('Bearer ')}" for key in keys])
                 opaque = [f"Bearer {secrets.token_hex(20)}-{user}" for user in range(TOKENS)]
                 switch(proxies[2], "Authorization", opaque)

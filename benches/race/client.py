@@ -22,10 +22,15 @@ class Response:
     # Each `Set-Cookie` as `name=value`, because `headers` has only the last.
     cookies: list[str]
 
+    def first_cookie(self) -> str:
+        require(self.cookies, f"a response set no cookie: {self}")
+        return self.cookies[0]
 
-def request(path: str, headers: Mapping[str, str] | None = None) -> bytes:
-    lines = "".join(f"{name}: {value}\r\n" for name, value in (headers or {}).items())
-    return f"GET {path} HTTP/1.1\r\nHost: {LOOPBACK}\r\n{lines}\r\n".encode()
+
+def request(path: str, headers: Mapping[str, str] | None = None, body: bytes = b"") -> bytes:
+    fields = {**(headers or {}), **({"Content-Length": str(len(body))} if body else {})}
+    lines = "".join(f"{name}: {value}\r\n" for name, value in fields.items())
+    return f"{'POST' if body else 'GET'} {path} HTTP/1.1\r\nHost: {LOOPBACK}\r\n{lines}\r\n".encode() + body
 
 
 class Connection:

@@ -9,11 +9,14 @@ from dataclasses import dataclass, field, replace
 from typing import Literal, Self
 
 from .credentials import AUDIENCE, ISSUER
-from .lab import ROOM, Lab
+from .lab import LUA, ROOM, Lab
 from .system import LOOPBACK, Command, free_port
 
 # Without a route, reftoken would pass a bad reference on as an anonymous request.
 LOGIN_ROUTE = {"path": "/login", "auth": "optional"}
+LARGE_BUFFERS = (
+    "proxy_buffer_size 64k; proxy_buffers 4 64k; proxy_max_temp_file_size 0; client_body_buffer_size 64k;"
+)
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,10 @@ class Contender:
     cores: tuple[int, ...] | None = None
     # A peer's limit on connections.
     room: int = ROOM
+    # For nginx: directives that change its buffers.
+    buffers: str = ""
+    # For reftoken: the binary to run in place of REFTOKEN_BIN.
+    binary: str | None = None
 
     def variant(self, label: str, **settings: object) -> Self:
         return replace(self, name=f"{self.name}, {label}", settings={**self.settings, **settings})
@@ -41,6 +48,7 @@ CONTENDERS = {
         Contender("reference-memory", "reference, memory store", "reftoken", "reference"),
         Contender("reference-redis", "reference, Redis with the cache", "reftoken", "reference", redis={}),
         Contender("nginx", "nginx, no authentication", "nginx", "reference"),
+        Contender("nginx-64k", "nginx with 64 KiB buffers", "nginx", "reference", buffers=LARGE_BUFFERS),
         Contender(
             "reference-redis-uncached",
             "reference, Redis with no cache",
@@ -70,12 +78,11 @@ def command(lab: Lab, contender: Contender, ports: Ports) -> Command:
         case "reftoken":
             file = lab.folder() / "reftoken.yaml"
             file.write_text(json.dumps(reftoken_config(lab, contender, ports)))
-            return [os.environ["REFTOKEN_BIN"], "serve", "--config", file]
+            return [contender.binary or os.environ["REFTOKEN_BIN"], "serve", "--config", file]
         case "nginx":
-            return lab.nginx("nginx.conf", ports.main, contender.room)
+            return lab.nginx("nginx.conf", ports.main, contender.room, buffers=contender.buffers)
         case "nginx-lua":
-            modules = ("ndk_http_module", "ngx_http_lua_module")
-            return lab.nginx("nginx-lua.conf", ports.main, contender.room, modules)
+            return lab.nginx("nginx-lua.conf", ports.main, contender.room, LUA)
         case "haproxy":
             return ["haproxy", "-db", "-f", lab.render("haproxy.cfg", lab.folder() / "haproxy.cfg", values)]
         case "envoy":

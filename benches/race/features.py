@@ -6,7 +6,7 @@ from dataclasses import replace
 from . import load
 from .contenders import LOGIN_ROUTE, Contender
 from .credentials import AUDIENCE, TOKENS
-from .load import CONNECTIONS, HTTP2_CONNECTIONS, Sample, compete, in_turns
+from .load import Sample, compete, in_turns
 from .provider import run_provider
 from .proxy import Proxy, run_all, run_one
 from .report import paragraph
@@ -26,17 +26,6 @@ def print_against_first(results: dict[str, list[Sample]]) -> None:
 
 def with_routes(contender: Contender, label: str, routes: Sequence[object], **settings: object) -> Contender:
     return contender.variant(label, routes=[LOGIN_ROUTE, *routes], **settings)
-
-
-def http2(trial: Trial) -> None:
-    """HTTP/2 from the client, with h2load"""
-    with run_all(trial.lab, trial.contenders) as proxies:
-        results = compete(proxies, trial.rounds, trial.seconds, load.http2)
-    paragraph(
-        f"{HTTP2_CONNECTIONS} connections of {CONNECTIONS // HTTP2_CONNECTIONS} streams, and HTTP/1.1 to the "
-        "app. Every request has the same credential, as h2load cannot vary a header."
-    )
-    print_costs(results)
 
 
 def access_log(trial: Trial) -> None:

@@ -1,5 +1,7 @@
 """What all contenders share: a temporary folder, the credentials, the app and Redis."""
 
+import getpass
+import grp
 import os
 import re
 import resource
@@ -13,9 +15,11 @@ from pathlib import Path
 from .client import fetch
 from .credentials import AUDIENCE, ISSUER, Certificate, Provider
 from .system import HERE, LOOPBACK, Command, Cores, Process, accepts, find, free_port
+from .traffic import REPLY_SIZES
 
 # Room for the connections of every load but the idle one. Peers allocate for their limit in advance.
 ROOM = 1024
+LUA = ("ndk_http_module", "ngx_http_lua_module")
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,9 @@ class Lab:
         self.provider = Provider(root)
         self.tls = ssl.create_default_context(cafile=self.certificate.file)
         self.app_port, self.app_tls_port, self.redis_port = free_port(), free_port(), free_port()
+        self.files = self.folder()
+        for size in REPLY_SIZES:
+            (self.files / str(size)).write_bytes(os.urandom(size))
         self._readings = 0
 
     def folder(self) -> Path:
@@ -46,6 +53,8 @@ class Lab:
         """Fills in the template's `{{names}}`."""
         values = {
             "app_port": self.app_port,
+            "files": self.files,
+            "user": f"{getpass.getuser()} {grp.getgrgid(os.getgid()).gr_name}",
             "redis_port": self.redis_port,
             "certificate": self.certificate.file,
             "key": self.certificate.key,
@@ -60,10 +69,12 @@ class Lab:
         to.write_text(re.sub(r"\{\{(\w+)\}\}", lambda name: str(values[name[1]]), text))
         return to
 
-    def nginx(self, site: str, port: int, room: int = ROOM, modules: tuple[str, ...] = ()) -> Command:
+    def nginx(
+        self, site: str, port: int, room: int = ROOM, modules: tuple[str, ...] = (), buffers: str = ""
+    ) -> Command:
         folder = self.folder()
         loads = "\n".join(f"load_module /usr/lib/nginx/modules/{module}.so;" for module in modules)
-        self.render(site, folder / "site.conf", {"port": port})
+        self.render(site, folder / "site.conf", {"port": port, "buffers": buffers})
         main = self.render("nginx-base.conf", folder / "nginx.conf", {"modules": loads, "connections": room})
         return ["nginx", "-p", folder, "-c", main]
 
@@ -86,7 +97,9 @@ def open_lab() -> Iterator[Lab]:
         os.sched_setaffinity(0, [lab.cores.load])
 
         # Several proxies may each hold a pool of connections to it.
-        app = stack.enter_context(lab.beside_load("the app", lab.nginx("app.conf", lab.app_tls_port, 4096)))
+        app = stack.enter_context(
+            lab.beside_load("the app", lab.nginx("app.conf", lab.app_tls_port, 4096, LUA))
+        )
         options = ["--bind", LOOPBACK, "--port", str(lab.redis_port), "--save", "", "--dir", str(lab.root)]
         redis = stack.enter_context(lab.beside_load("Redis", ["redis-server", *options]))
         app.wait_until(lambda: accepts(lab.app_port))

@@ -13,10 +13,11 @@ from statistics import median
 
 from .client import PATH, Connection, request
 from .lab import Lab
-from .load import CONNECTIONS, interleaved, start_wrk, wrk_outcome
+from .load import interleaved, start_wrk, wrk_outcome
 from .proxy import REFERENCE, run_all, run_one
 from .report import paragraph, table
 from .system import LOOPBACK, free_port, require
+from .traffic import CONNECTIONS
 from .trial import Trial
 
 RATE = 2000

@@ -1,9 +1,10 @@
 """Full load from wrk or h2load, and what it cost the proxy."""
 
+import itertools
 import json
 import signal
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,9 +14,8 @@ from .lab import Lab, Traffic
 from .proxy import Proxy
 from .report import progress
 from .system import HERE, Process, find, require
+from .traffic import CONNECTIONS, HTTP2_CONNECTIONS
 
-CONNECTIONS = 64
-HTTP2_CONNECTIONS = 8
 # How long a load generator may outlive its time before it is stopped.
 GRACE = 30
 TURN = 0.1
@@ -90,18 +90,6 @@ def watch_memory(proxy: Proxy, load: Process, seconds: int) -> list[int]:
     return readings
 
 
-def metered(
-    proxy: Proxy, seconds: int, start: Callable[[], Process], finish: Callable[[Process, str], Outcome]
-) -> Sample:
-    traffic, cpu = proxy.lab.traffic(), proxy.process.cpu_seconds()
-    with start() as load:
-        memory = watch_memory(proxy, load, seconds)
-        cpu = proxy.process.cpu_seconds() - cpu
-        outcome = finish(load, proxy.name)
-    check_traffic([proxy], proxy.lab.traffic() - traffic, outcome.requests)
-    return Sample(outcome, cpu, max(memory))
-
-
 def check_traffic(proxies: Sequence[Proxy], traffic: Traffic, requests: int) -> None:
     names = ", ".join(proxy.name for proxy in proxies)
     require(traffic.requests >= requests, f"{names} answered requests that the app never saw")
@@ -111,48 +99,51 @@ def check_traffic(proxies: Sequence[Proxy], traffic: Traffic, requests: int) -> 
     )
 
 
-def http1(proxy: Proxy, seconds: int) -> Sample:
-    def start() -> Process:
-        return start_wrk(proxy.lab, "rotate.lua", proxy.url, seconds, proxy.header, proxy.credentials_file)
+def start_rotating(proxy: Proxy, url: str, seconds: int, headers: Mapping[str, str]) -> Process:
+    pairs = [part for header in headers.items() for part in header]
+    arguments = (proxy.header, str(proxy.credentials_file), str(proxy.load.upload), *pairs)
+    return start_wrk(proxy.lab, "rotate.lua", url, seconds, *arguments, connections=proxy.load.connections)
 
-    return metered(proxy, seconds, start, wrk_outcome)
+
+def start_load(proxy: Proxy, seconds: int) -> Process:
+    """h2load cannot vary a header, so over HTTP/2 every request has the same credential."""
+    if not proxy.load.http2:
+        return start_rotating(proxy, proxy.url, seconds, proxy.load.headers)
+    streams = proxy.load.connections // HTTP2_CONNECTIONS
+    options = ["-c", str(HTTP2_CONNECTIONS), "-m", str(streams), "-D", str(seconds)]
+    for name, value in {**proxy.load.headers, proxy.header: proxy.credentials[0]}.items():
+        options += ["-H", f"{name}: {value}"]
+    return proxy.lab.beside_load("h2load", ["h2load", *options, proxy.url])
+
+
+def requests_made(load: Process, proxy: Proxy) -> int:
+    if not proxy.load.http2:
+        return wrk_outcome(load, proxy.name).requests
+    text = load.log.read_text()
+    require(find(r"^Application protocol: (\S+)", text) == "h2", f"{proxy.name} did not speak HTTP/2")
+    succeeded = int(find(r"(\d+) succeeded", text))
+    clean = " 0 failed, 0 errored, 0 timeout" in text and " 0 3xx, 0 4xx, 0 5xx" in text
+    require(succeeded and clean, f"requests to {proxy.name} failed:\n{text}")
+    return succeeded
+
+
+def alone(proxy: Proxy, seconds: int) -> Sample:
+    """The proxy's load, with no pause."""
+    traffic, cpu = proxy.lab.traffic(), proxy.process.cpu_seconds()
+    with start_load(proxy, seconds) as load:
+        memory = watch_memory(proxy, load, seconds)
+        cpu = proxy.process.cpu_seconds() - cpu
+        outcome = Outcome(requests_made(load, proxy), seconds)
+    check_traffic([proxy], proxy.lab.traffic() - traffic, outcome.requests)
+    return Sample(outcome, cpu, max(memory))
 
 
 def checks(proxy: Proxy, url: str, seconds: int) -> Sample:
     """Asks for decisions at `url`. The app sees none of these requests."""
-    headers = [part for header in CHECK_HEADERS.items() for part in header]
     cpu = proxy.process.cpu_seconds()
-    with start_wrk(
-        proxy.lab, "rotate.lua", url, seconds, proxy.header, proxy.credentials_file, *headers
-    ) as wrk:
+    with start_rotating(proxy, url, seconds, CHECK_HEADERS) as wrk:
         memory = watch_memory(proxy, wrk, seconds)
         return Sample(wrk_outcome(wrk, proxy.name), proxy.process.cpu_seconds() - cpu, max(memory))
-
-
-def http2(proxy: Proxy, seconds: int) -> Sample:
-    """h2load cannot vary a header, so every request has the same credential."""
-
-    def start() -> Process:
-        shape = [
-            "-c",
-            str(HTTP2_CONNECTIONS),
-            "-m",
-            str(CONNECTIONS // HTTP2_CONNECTIONS),
-            "-D",
-            str(seconds),
-        ]
-        header = f"{proxy.header}: {proxy.credentials[0]}"
-        return proxy.lab.beside_load("h2load", ["h2load", *shape, "-H", header, proxy.url])
-
-    def finish(h2load: Process, target: str) -> Outcome:
-        text = h2load.log.read_text()
-        require(find(r"^Application protocol: (\S+)", text) == "h2", f"{target} did not speak HTTP/2")
-        succeeded = int(find(r"(\d+) succeeded", text))
-        clean = " 0 failed, 0 errored, 0 timeout" in text and " 0 3xx, 0 4xx, 0 5xx" in text
-        require(succeeded and clean, f"requests to {target} failed:\n{text}")
-        return Outcome(succeeded, seconds)
-
-    return metered(proxy, seconds, start, finish)
 
 
 def interleaved(entrants: Sequence[T], rounds: int) -> Iterator[T]:
@@ -163,37 +154,36 @@ def interleaved(entrants: Sequence[T], rounds: int) -> Iterator[T]:
 
 
 def in_turns(proxies: Sequence[Proxy], seconds: int) -> list[Sample]:
-    """HTTP/1.1 for `seconds` on each proxy, a tenth of a second at a time.
+    """Each proxy's load for `seconds`, a tenth of a second at a time.
 
     A virtual machine's speed drifts by tens of percent from one second to the next. Short turns give
-    everyone the same share of that. Between its turns a proxy's wrk is stopped, and its connections stay.
+    everyone the same share of that. Between its turns a proxy's load is stopped, and its connections stay.
     """
     lab = proxies[0].lab
     traffic, cpu = lab.traffic(), [proxy.process.cpu_seconds() for proxy in proxies]
     active, memory = [0.0] * len(proxies), [0] * len(proxies)
-    turns, at_most = round(seconds / TURN), seconds * len(proxies) + GRACE
+    turns = round(seconds / TURN)
     with ExitStack() as stack:
         loads: list[Process] = []
-        for turn in range(turns):
+        for turn in itertools.count():
             for at, proxy in enumerate(proxies):
                 began = time.perf_counter()
                 if turn == 0:
-                    credentials = (proxy.header, proxy.credentials_file)
-                    loads.append(
-                        stack.enter_context(start_wrk(lab, "rotate.lua", proxy.url, at_most, *credentials))
-                    )
+                    # A load generator goes by the clock, which also runs during the others' turns.
+                    loads.append(stack.enter_context(start_load(proxy, seconds * len(proxies))))
                 loads[at].child.send_signal(signal.SIGCONT)
                 time.sleep(TURN)
-                if turn < turns - 1:
-                    loads[at].child.send_signal(signal.SIGSTOP)
-                else:
+                loads[at].child.send_signal(signal.SIGSTOP)
+                if turn < turns:
+                    active[at] += time.perf_counter() - began
+                if turn == turns // 2:
                     memory[at] = proxy.process.resident_bytes()
-                    loads[at].interrupt()
-                    loads[at].ended(within=GRACE)
-                active[at] += time.perf_counter() - began
+            if all(load.ended(within=0) for load in loads):
+                break
+            require(turn < turns + GRACE / TURN, "a load did not stop")
         samples = [
             Sample(
-                Outcome(wrk_outcome(loads[at], proxy.name).requests, active[at]),
+                Outcome(requests_made(loads[at], proxy), active[at]),
                 proxy.process.cpu_seconds() - cpu[at],
                 memory[at],
             )
@@ -203,18 +193,15 @@ def in_turns(proxies: Sequence[Proxy], seconds: int) -> list[Sample]:
     return samples
 
 
-def compete(
-    proxies: Sequence[Proxy], rounds: int, seconds: int, load: Callable[[Proxy, int], Sample] | None = None
-) -> dict[str, list[Sample]]:
-    """Each proxy's samples, after a second of warming up: in turns, or one by one under `load`."""
+def compete(proxies: Sequence[Proxy], rounds: int, seconds: int) -> dict[str, list[Sample]]:
+    """Each proxy's samples, taken in turns after a second of warming up."""
     for proxy in proxies:
-        (load or http1)(proxy, 1)
+        alone(proxy, 1)
     samples: dict[str, list[Sample]] = {proxy.name: [] for proxy in proxies}
     for number in range(rounds):
         progress(f"round {number + 1} of {rounds}")
         order = proxies[::-1] if number % 2 else proxies
-        taken = [load(proxy, seconds) for proxy in order] if load else in_turns(order, seconds)
-        for proxy, sample in zip(order, taken, strict=True):
+        for proxy, sample in zip(order, in_turns(order, seconds), strict=True):
             progress(f"  {proxy.name}: {sample.cost:.1f} µs, {sample.outcome.rate:,.0f} a second")
             samples[proxy.name].append(sample)
     return samples

@@ -5,11 +5,12 @@ import secrets
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 
-from .client import PATH, Connection, fetch, request
+from .client import PATH, Connection, Response, fetch, request
 from .contenders import Contender, Ports, command
 from .credentials import claims_of
 from .lab import Lab
 from .system import LOOPBACK, Failure, Process, accepts, output, require
+from .traffic import OTHER_COOKIES, TINY, Load
 
 CIPHER = "TLS_AES_128_GCM_SHA256"
 ECHO = "/api/orders/echo"
@@ -36,12 +37,47 @@ class Proxy:
         self.name = contender.name
         self.ports = ports
         self.process = process
-        self.url = f"https://{LOOPBACK}:{ports.main}{PATH}"
+        self.load = TINY
         self.header = "Authorization" if contender.credential == "jwt" else REFERENCE
         # One header value for each of the provider's tokens, in their order.
         self.credentials = self._credentials()
         self.credentials_file = lab.folder() / "credentials"
         self.credentials_file.write_text("\n".join(self.credentials))
+
+    @property
+    def url(self) -> str:
+        return f"https://{LOOPBACK}:{self.ports.main}{self.load.path}"
+
+    def use(self, header: str, credentials: list[str]) -> None:
+        """Makes the load send these credentials."""
+        self.header, self.credentials = header, credentials
+        self.credentials_file.write_text("\n".join(credentials))
+
+    def prepare_for(self, load: Load) -> None:
+        """Makes `load` this proxy's traffic, and shows that its bodies pass whole."""
+        self.load = load
+        if load.in_cookie:
+            self.use("Cookie", [f"{OTHER_COOKIES}; {cookie}" for cookie in self.cookies()])
+        headers = {**load.headers, self.header: self.credentials[0]}
+        with self.connect() as connection:
+            reply = connection.get(request(load.path, headers, bytes(load.upload))).body
+        if load.upload:
+            require(reply == str(load.upload).encode(), f"{self.name} did not pass the upload whole")
+        if load.reply:
+            sent = (self.lab.files / str(load.reply)).read_bytes()
+            require(reply == sent, f"{self.name} did not pass the reply whole")
+
+    def cookies(self) -> list[str]:
+        """A session cookie for each user. A peer gets cookies of the same size, and ignores them."""
+        if self.contender.program != "reftoken":
+            return [f"__Host-reftoken={reference}" for reference in self.credentials]
+        return [login.first_cookie() for login in self.log_in("/login/cookie")]
+
+    def log_in(self, path: str) -> list[Response]:
+        with self.connect() as connection:
+            return [
+                connection.get(request(path, {"Login-Token": token})) for token in self.lab.provider.tokens
+            ]
 
     def connect(self) -> Connection:
         return Connection(self.ports.main, self.lab.tls)
@@ -61,8 +97,7 @@ class Proxy:
         if self.contender.credential == "jwt":
             return [f"Bearer {token}" for token in tokens]
         if self.contender.program == "reftoken":
-            with self.connect() as connection:
-                logins = [connection.get(request("/login", {"Login-Token": token})) for token in tokens]
+            logins = self.log_in("/login")
             require(all(REFERENCE.lower() in login.headers for login in logins), "a login gave no reference")
             return [login.headers[REFERENCE.lower()] for login in logins]
         references = [secrets.token_urlsafe(32) for _ in tokens]

@@ -17,6 +17,8 @@ class Trial:
     contenders: Sequence[Contender]
     rounds: int
     seconds: int
+    # The heats that were asked for by name, if any.
+    heats: Sequence[str]
     chart: Path | None
     verdict: Verdicts
 

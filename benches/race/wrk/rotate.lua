@@ -1,15 +1,21 @@
--- Sends the credentials in turn. Arguments: their header's name, and a file with one value a line.
--- Any further arguments are the names and values of headers that every request has.
+-- Sends the credentials in turn. Arguments: their header's name, a file with one value a line, and the
+-- size of the body to post, or 0. Any further arguments are the names and values of other headers.
 local requests, last = {}, 0
 
 function init(args)
-    local headers = {}
-    for at = 3, #args, 2 do
-        headers[args[at]] = args[at + 1]
+    local size, others = tonumber(args[3]), {}
+    for at = 4, #args, 2 do
+        others[#others + 1] = args[at] .. ": " .. args[at + 1] .. "\r\n"
     end
+    if size > 0 then
+        others[#others + 1] = "Content-Length: " .. size .. "\r\n"
+    end
+    local start = string.format(
+        "%s %s HTTP/1.1\r\nHost: %s\r\n%s",
+        size > 0 and "POST" or "GET", wrk.path, wrk.headers["Host"], table.concat(others)
+    )
     for value in io.lines(args[2]) do
-        headers[args[1]] = value
-        requests[#requests + 1] = wrk.format("GET", nil, headers)
+        requests[#requests + 1] = start .. args[1] .. ": " .. value .. "\r\n\r\n" .. string.rep("x", size)
     end
 end
 
