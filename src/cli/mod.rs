@@ -11,7 +11,7 @@ use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::config::{self, Config, Origin, Problems};
 
@@ -27,22 +27,27 @@ struct Arguments {
 enum Command {
     /// Run the gateway
     Serve(serve::Arguments),
-    /// Run the gateway over TLS before a small built-in app
+    /// Run the gateway over TLS in front of a small built-in app
     Demo(demo::Arguments),
-    /// Load a configuration and all that it names, and contact nothing
+    /// Check a configuration and the files that it names, without any network call
     Check {
         /// The configuration file
         #[arg(short, long, value_name = "FILE")]
         config: PathBuf,
     },
-    /// Show how the gateway would decide on a request, and change nothing
+    /// Show why a request would pass or be refused, without changing anything
     Explain(explain::Arguments),
-    /// Tell a running gateway to go unready and send its clients elsewhere, as a pre-stop hook
+    /// Tell a running gateway to fail its readiness probe and send its clients elsewhere
     Drain(drain::Arguments),
-    /// Print the configuration for the proxy that `decision` names
+    /// Print the configuration for a proxy that asks the gateway about each request
     Snippet(snippet::Arguments),
-    /// Print the configuration's JSON Schema
+    /// Print the JSON Schema of the configuration file
     Schema,
+    /// Print a script that completes reftoken's commands and flags in a shell
+    Completions {
+        /// The shell that is to run the script
+        shell: clap_complete::Shell,
+    },
     #[command(flatten)]
     Control(control::Command),
 }
@@ -65,6 +70,7 @@ pub fn run() -> ExitCode {
         Command::Explain(arguments) => explain::run(arguments),
         Command::Snippet(arguments) => snippet::run(arguments),
         Command::Schema => print(&format!("{:#}", config::schema().as_value())),
+        Command::Completions { shell } => completions(shell),
         Command::Control(command) => control::run(command),
     };
     let (code, message) = match outcome {
@@ -82,6 +88,12 @@ fn check(file: PathBuf) -> Result<(), Failure> {
         eprintln!("{}: warning: {warning}", file.display());
     }
     print(&format!("{} is valid", file.display()))
+}
+
+fn completions(shell: clap_complete::Shell) -> Result<(), Failure> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Arguments::command(), "reftoken", &mut script);
+    print(String::from_utf8_lossy(&script).trim_end())
 }
 
 fn load(file: PathBuf) -> Result<Config, Failure> {
