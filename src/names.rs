@@ -31,7 +31,12 @@ pub fn starts_alike(name: &str, prefix: &str) -> bool {
 /// Frameworks decode names, trim spaces and brackets from their front, fold case and punctuation, and
 /// take `name[]` or `name[key]` for `name`. PHP also ends a name at a NUL.
 pub fn reads_as_parameter(name: &[u8], other: &str) -> bool {
-    if name.len() < other.len() {
+    // Most names start with a letter or a digit, which no framework trims, and differ already there.
+    let starts_differently = name
+        .first()
+        .zip(other.bytes().next())
+        .is_some_and(|(first, wanted)| first.is_ascii_alphanumeric() && fold(*first) != fold(wanted));
+    if name.len() < other.len() || starts_differently {
         return false;
     }
     let decoded: Cow<[u8]> = percent_encoding::percent_decode(name).into();
@@ -81,7 +86,8 @@ pub fn remove_where(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> b
     headers.retain(|name, _| !unwanted(name));
 }
 
-/// Stricter than a URL's authority, whose user part, escapes and commas apps read in different ways.
+/// Whether `host` is a name or an address, with an optional port. This is stricter than a URL's authority,
+/// because apps differ in how they read a user part, escapes and commas.
 pub fn is_host_and_port(host: &[u8]) -> bool {
     let is_name = |byte: &u8| byte.is_ascii_alphanumeric() || b"-._".contains(byte);
     let name_length = match host.first() {

@@ -62,6 +62,16 @@ impl StepUp {
     }
 }
 
+impl Route {
+    /// Whether `require` asks anything of the caller.
+    pub fn has_requirements(&self) -> bool {
+        !self.scopes.is_empty()
+            || !self.claims.is_empty()
+            || !self.words.is_empty()
+            || self.step_up.is_asked()
+    }
+}
+
 impl Routes {
     /// The route that a browser meets when `route` redirects it within this site.
     pub(super) fn redirect_target(&self, route: &Route, host: Option<&str>) -> Option<&Route> {

@@ -2,23 +2,30 @@
 
 use serde_json::Value;
 
+use super::sources::Identity;
 use crate::clock::Millis;
 use crate::config::Route;
-use crate::jwt::Claims;
 use crate::login::check_step_up;
 use crate::rejection::{Reason, Rejection};
 use crate::telemetry::mask;
 use crate::trace::Trace;
 
-/// Checks the route's `require`. A request with no claims passes: on a route that has requirements, only an
-/// allowed CORS preflight gets this far without them.
+/// Checks the route's `require`. A request with no identity passes: on a route that has requirements, only an
+/// allowed CORS preflight gets this far without one.
 pub fn check(
     route: &Route,
-    claims: Option<&Claims>,
+    identity: Option<&Identity<'_>>,
     now: Millis,
     trace: &mut Trace,
 ) -> Result<(), Rejection> {
-    let Some(claims) = claims else { return Ok(()) };
+    let Some(identity) = identity else { return Ok(()) };
+    let claims = match identity.claims() {
+        Some(claims) => claims,
+        None if route.has_requirements() => {
+            return Err(Reason::Internal.because("the caller's claims were not read"));
+        }
+        None => return Ok(()),
+    };
     check_step_up(&route.step_up, claims, now, trace)?;
     if !route.scopes.is_empty() {
         let has_all = route.scopes.iter().all(|wanted| claims.scopes().any(|scope| scope == wanted));
@@ -32,7 +39,7 @@ pub fn check(
             format!(
                 "expected one of {} in {name}, received {}",
                 Value::from(allowed.clone()),
-                shown(claims, name)
+                mask::claim(name, claims.get(name))
             )
         })?;
     }
@@ -42,17 +49,13 @@ pub fn check(
             "words",
             words.any(|word| allowed.iter().any(|other| other == word)),
             Reason::ClaimMismatch,
-            || format!("expected one of the words {allowed:?} in {name}, received {}", shown(claims, name)),
+            || {
+                format!(
+                    "expected one of the words {allowed:?} in {name}, received {}",
+                    mask::claim(name, claims.get(name))
+                )
+            },
         )?;
     }
     Ok(())
-}
-
-/// A claim's value as the log may have it: masked as a body would be.
-fn shown(claims: &Claims, name: &str) -> String {
-    match claims.get(name) {
-        None => "no such claim".into(),
-        Some(_) if mask::is_secret_name(name) && name != "token_use" => mask::MASK.into(),
-        Some(value) => mask::body(value.to_string().as_bytes(), &[] as &[&str]),
-    }
 }

@@ -78,8 +78,7 @@ pub fn append_hop(headers: &mut HeaderMap, peer: &HeaderValue) {
 
 /// Parses the address of one hop. Some proxies add the port.
 fn address(node: &str) -> Option<IpAddr> {
-    node.trim_matches(['[', ']'])
-        .parse()
-        .ok()
-        .or_else(|| node.parse::<SocketAddr>().ok().map(|socket| socket.ip()))
+    let with_port = || node.parse::<SocketAddr>().ok().map(|socket| socket.ip());
+    // A dual-stack proxy writes an IPv4 address as IPv6.
+    node.trim_matches(['[', ']']).parse().ok().or_else(with_port).map(|address| address.to_canonical())
 }

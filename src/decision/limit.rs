@@ -30,34 +30,26 @@ pub async fn by_caller(
     client: IpAddr,
     trace: &mut Trace,
 ) -> Result<(), Rejection> {
-    let mut named = Vec::new();
-    for limiter in limiters.iter().filter(|limiter| limiter.settings.by != LimitBy::Address) {
-        named.push((
-            limiter,
-            identity
-                .and_then(|identity| Some((identity.source_name(), name_of(identity, limiter.settings.by)?))),
-        ));
+    let by_caller = limiters.iter().filter(|limiter| limiter.settings.by != LimitBy::Address);
+    let name_for = |limiter: &Limiter| name_of(identity?, limiter.settings.by);
+    for limiter in by_caller.clone().skip(1) {
+        limiter.peek(key_of(identity, &name_for(limiter), client))?;
     }
-    let keys: Vec<_> = named
-        .iter()
-        .map(|(limiter, name)| {
-            (
-                *limiter,
-                name.as_ref().map_or(Key::Address(client), |(source, (kind, name))| Key::Named {
-                    source,
-                    kind,
-                    name,
-                }),
-            )
-        })
-        .collect();
-    for (limiter, key) in keys.iter().skip(1) {
-        limiter.peek(*key)?;
-    }
-    for (limiter, key) in keys {
-        admit(limiter, key, trace).await?;
+    for limiter in by_caller {
+        admit(limiter, key_of(identity, &name_for(limiter), client), trace).await?;
     }
     Ok(())
+}
+
+fn key_of<'a>(
+    identity: Option<&'a Identity<'_>>,
+    name: &'a Option<(&'static str, String)>,
+    client: IpAddr,
+) -> Key<'a> {
+    match identity.zip(name.as_ref()) {
+        Some((identity, (kind, name))) => Key::Named { source: identity.source_name(), kind, name },
+        None => Key::Address(client),
+    }
 }
 
 /// The kind of name and the name under which a caller is counted. If the credential lacks the one that the

@@ -50,7 +50,7 @@ use own_paths::{OwnEndpoint, OwnPaths};
 use places::Places;
 use receive::Receiver;
 use refusal::PublicUrls;
-use sources::{Identity, Services, Sources};
+use sources::{Services, Sources};
 
 pub struct Decider {
     pub sources: Sources,
@@ -180,7 +180,8 @@ impl Decider {
         }
         let caller = identify::identify(route, head, received, &self.trusted_origins, now, trace).await;
         caller.iter().for_each(|caller| caller.add_to(report));
-        // An outage is no fault of the caller's, and must not use up the allowance of its address.
+        // A request that fails in an outage is not counted. It has no identity, so it would use up the
+        // allowance of its address.
         if !route.limiters.is_empty()
             && !caller.as_ref().is_err_and(|outage| outage.reason.status().is_server_error())
         {
@@ -188,7 +189,7 @@ impl Decider {
             Box::pin(limit::by_caller(&route.limiters, identity, received.client, trace)).await?;
         }
         let caller = caller?;
-        authorize::check(settings, caller.identity.as_ref().and_then(Identity::claims), now, trace)?;
+        authorize::check(settings, caller.identity.as_ref(), now, trace)?;
         self.app_headers.add(&mut head.headers, &caller, settings.forward, now).await?;
         received.add_forwarding_headers(&mut head.headers, peer, report.id());
         rewrite::apply(settings, stripped_target, head);

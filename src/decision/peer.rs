@@ -1,6 +1,6 @@
 //! The other end of a connection, and whether its forwarding headers are believed.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use http::HeaderValue;
 use ipnet::IpNet;
@@ -40,6 +40,12 @@ impl Peer {
 
     pub fn address(&self) -> IpAddr {
         self.address
+    }
+
+    /// Whether this is a program on the same host. Other loopback addresses do not count, because a mesh's
+    /// sidecar hands on outside connections from one (Istio's is 127.0.0.6).
+    pub fn is_local(&self) -> bool {
+        self.address == Ipv4Addr::LOCALHOST || self.address == Ipv6Addr::LOCALHOST
     }
 }
 

@@ -22,7 +22,8 @@ pub struct Places {
     pub checks_tokens: bool,
     /// Set when browsers log in here. Then the cookies of that flow are taken out too.
     pub has_logins: bool,
-    /// How the opaque tokens of the issuers with introspection start. It is empty for one whose tokens have no prefix.
+    /// One entry for each issuer with introspection: how its opaque tokens start, or an empty string if it
+    /// has no prefix.
     pub issuer_prefixes: Vec<String>,
 }
 
@@ -221,7 +222,8 @@ impl Place {
         offer.get(..start.len())?.eq_ignore_ascii_case(start.as_bytes()).then_some(start.len())
     }
 
-    /// An app's own cookie may differ from a session's only in case, so there the value must look like a reference.
+    /// Whether an app could read this cookie as this place's. An app's own cookie may differ from a session's
+    /// only in case, so for a session the value must also look like a reference.
     fn could_be_this_cookie(&self, name: &[u8], value: &[u8]) -> bool {
         let TokenSource::Cookie(ours) = &self.source else { return false };
         let shortest = match self.holds {

@@ -7,6 +7,8 @@ use indexmap::IndexSet;
 use crate::config::{Config, TokenSource};
 use crate::names::{self, alike, is_forwarding, items, starts_alike};
 
+const SUBPROTOCOLS: &str = "sec-websocket-protocol";
+
 /// Every `Reftoken-*` header is reserved. These are the configured names beyond those.
 pub struct ReservedHeaders {
     in_requests: Vec<HeaderName>,
@@ -36,7 +38,8 @@ impl ReservedHeaders {
             .map(HeaderName::as_str)
             .collect();
         let vary = HeaderValue::try_from(Vec::from_iter(listed).join(", ")).expect("names fit a header");
-        // `Authorization` has other schemes, which are the app's unless a real token goes there.
+        // `Authorization` is not reserved for holding credentials, because its other schemes are the app's
+        // own. It is reserved only if it is some rule's `real_header`.
         credential_headers.retain(|name| name != AUTHORIZATION);
         in_responses.retain(|name| !has_our_prefix(name.as_str()));
         let claims = config.claim_headers.iter().map(|(name, _)| name);
@@ -58,7 +61,9 @@ impl ReservedHeaders {
             let believed = || {
                 from_trusted_proxy && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
             };
-            is_among(name, &self.in_requests) || (is_forwarding(name) && !believed())
+            // A token among the subprotocols is looked for only under the header's usual spelling.
+            let poses_as_subprotocols = alike(name, SUBPROTOCOLS) && name != SUBPROTOCOLS;
+            is_among(name, &self.in_requests) || poses_as_subprotocols || (is_forwarding(name) && !believed())
         });
     }
 

@@ -41,10 +41,6 @@ impl Route {
     ) -> Self {
         let accepted = settings.accept.iter().flat_map(|name| sources.named(name)).cloned().collect();
         let other_rules = sources.sessions().filter(|source| !settings.accept.contains(&source.rule().name));
-        let has_requirements = !settings.scopes.is_empty()
-            || !settings.claims.is_empty()
-            || !settings.words.is_empty()
-            || settings.step_up.is_asked();
         // A `real_header` that several rules share gets only the token of the session that
         // identifies the caller.
         let shares_header = |source: &SessionSource| {
@@ -58,7 +54,7 @@ impl Route {
             metrics: Arc::new(RouteMetrics::new(&settings.name)),
             accepted,
             other_rules: other_rules.filter(|source| !shares_header(source)).cloned().collect(),
-            reads_claims: has_requirements
+            reads_claims: settings.has_requirements()
                 || limits_callers
                 || !config.claim_headers.is_empty()
                 || settings.forward == Forward::Signed,

@@ -1,6 +1,5 @@
 //! Metrics, probes and the drain. Nothing here is secret, and nothing asks for a credential.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
@@ -114,15 +113,12 @@ impl Admin {
         telemetry::metrics::render()
     }
 
-    /// Only this pod or machine may ask. Other loopback addresses do not count, because a service mesh
-    /// hands on outside connections from one (Istio's is 127.0.0.6). A web page does not count either.
+    /// Only a program on this pod or machine may ask, and a web page does not count as one.
     fn drain(&self, peer: &Peer, request: &Request<ClientBody>) -> Response<Full<Bytes>> {
         if request.method() != Method::POST {
             return wrong_method("POST");
         }
-        let is_local =
-            [IpAddr::from(Ipv4Addr::LOCALHOST), Ipv6Addr::LOCALHOST.into()].contains(&peer.address());
-        if !is_local || request.headers().contains_key(ORIGIN) {
+        if !peer.is_local() || request.headers().contains_key(ORIGIN) {
             return text(
                 StatusCode::FORBIDDEN,
                 "only a program on 127.0.0.1 or ::1 may drain the gateway\n".into(),

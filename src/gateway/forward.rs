@@ -1,26 +1,29 @@
 //! One allowed request, from its decision to the head of its response.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::header::{CONTENT_LENGTH, SEC_WEBSOCKET_PROTOCOL};
+use http::request::Parts;
 use http::{HeaderMap, Response};
-use std::sync::Arc;
 
 use super::body::{Content, RequestBody};
 use super::build::{Current, Gateway};
-use super::logout::AwaitedAnswer;
+use super::hang_up::AwaitedAnswer;
 use super::refuse::ResponseFormat;
 use super::{recheck, relay, session_commands};
 use crate::config::Timeouts;
-use crate::decision::{Allowed, Route};
+use crate::decision::{Caller, Received, Route};
 use crate::proxy::{ResponseTimeouts, Upload, framing};
 use crate::rejection::Rejection;
 use crate::telemetry::Report;
 
+/// The parts of the decision are borrowed, because a copy of each would enlarge every request's future.
 pub async fn forward(
     gateway: &Arc<Gateway>,
     current: &Current,
-    Allowed { route, caller, mut head, received }: Allowed<'_>,
+    (route, caller, received): (&Arc<Route>, &Caller<'_>, &Received),
+    mut head: Box<Parts>,
     body: Option<Box<RequestBody>>,
     format: &ResponseFormat,
     report: &mut Report,
@@ -31,7 +34,8 @@ pub async fn forward(
         Upload::new(Box::into_pin(body))
     });
     let timeouts = response_timeouts(route, &gateway.config.timeouts, format.is_grpc(), &head.headers);
-    let may_log_out = !head.method.is_safe() && !format.is_grpc() && !received.credentials.all().is_empty();
+    // A write with no credential counts too: a password reset names its user in the response.
+    let may_log_out = !head.method.is_safe() && !format.is_grpc();
     let mut span = report.trace.as_ref().and_then(|trace| trace.call_app(&mut head.headers, &head.method));
     report.pause();
     let response = if may_log_out {
@@ -53,19 +57,19 @@ pub async fn forward(
     let (mut head, body) = response?.into_parts();
     let framing = framing::mend(&mut head, !body.is_end_stream());
     let upgrade = framing.and_then(|()| relay::agreed_upgrade(&mut head, client_upgrade));
-    session_commands::carry_out(gateway, &mut head.headers, route, &received, report).await?;
+    session_commands::carry_out(gateway, &mut head.headers, route, received, report).await?;
     // A browser fails a handshake in which it offered subprotocols and none was chosen.
     if let (Ok(Some(_)), Some(offer)) = (&upgrade, &received.credentials.subprotocol) {
         head.headers.entry(SEC_WEBSOCKET_PROTOCOL).or_insert_with(|| offer.clone());
     }
-    let credential_ends = || recheck::until_ended(current, &caller);
+    let credential_ends = || recheck::until_ended(current, caller);
     Ok(relay::response(head, body, upgrade?, gateway.decider.reserved_headers(), credential_ends))
 }
 
 /// How long the app has to begin its response, and the client to send more. A route's own `timeout` is final.
 ///
-/// A gRPC server sends no head before its first message, which for a watch can be hours away.
-/// So without one, a gRPC call may wait until its caller's deadline.
+/// A gRPC server sends no head before its first message, which for a watch can be hours away. So on a route
+/// with no `timeout`, a gRPC call may wait until its caller's deadline.
 fn response_timeouts(
     route: &Route,
     timeouts: &Timeouts,

@@ -3,13 +3,10 @@
 //! It works from the credentials that the request presented, so it holds on routes that never read them.
 //! It runs in a task of its own, so a client who hangs up cannot leave it half done.
 
-use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use futures_util::future::BoxFuture;
-use http::{HeaderMap, HeaderName, Response};
+use http::{HeaderMap, HeaderName};
 use indexmap::IndexSet;
 
 use super::build::Gateway;
@@ -17,16 +14,11 @@ use crate::config::{LOGOUT_HEADER, SUBJECT_HEADER};
 use crate::decision::sources::SessionSource;
 use crate::decision::{Credentials, Route};
 use crate::login::{Grant, Login};
-use crate::proxy::Inbound;
 use crate::rejection::{Reason, Rejection};
 use crate::store::{CACHED, FRESH, Handle, Id, Owner};
 use crate::telemetry::log::Throttle;
 use crate::{clock, text};
 
-/// How long the app's answer to a write is still awaited after its client has left. No answer is awaited
-/// while `MAX_AWAITED` background tasks of any kind are running.
-const HANG_UP_WAIT: Duration = Duration::from_secs(5);
-const MAX_AWAITED: usize = 1024;
 /// How long a logout waits for the provider to revoke its tokens. After that the call goes on by itself.
 const REVOCATION_WAIT: Duration = Duration::from_secs(2);
 
@@ -51,17 +43,6 @@ struct Named<'a> {
 
 /// A login at a provider whose session a logout has ended.
 pub type EndedLogin = (Arc<Login>, Grant);
-
-type Answer = Result<Response<Inbound>, Rejection>;
-
-/// The app's answer to a write. If this is dropped first, the answer is still awaited for its logout:
-/// the app may have changed a password, and be asking to end the other sessions.
-pub struct AwaitedAnswer {
-    answer: Option<BoxFuture<'static, Answer>>,
-    gateway: Arc<Gateway>,
-    route: Arc<Route>,
-    credentials: Credentials,
-}
 
 impl Logout {
     pub fn asked_in(headers: &HeaderMap, gateway: &Gateway, route: &Route) -> Option<Self> {
@@ -109,7 +90,7 @@ impl Logout {
         task.await.unwrap_or_else(|_| Err(Reason::Internal.because("the logout panicked")))
     }
 
-    async fn end_all(
+    pub(super) async fn end_all(
         mut self,
         gateway: &Gateway,
         credentials: &Credentials,
@@ -199,56 +180,4 @@ async fn login_behind(source: &SessionSource, reference: &[u8]) -> Option<EndedL
     let session = source.sessions.find(reference, FRESH, clock::now()).await.ok()??;
     let grant = Grant::of(&session.record).ok()??;
     Some((source.logins.iter().find(|login| login.name == grant.issuer)?.clone(), grant))
-}
-
-impl AwaitedAnswer {
-    pub fn new(
-        answer: BoxFuture<'static, Answer>,
-        gateway: Arc<Gateway>,
-        route: Arc<Route>,
-        credentials: Credentials,
-    ) -> Self {
-        Self { answer: Some(answer), gateway, route, credentials }
-    }
-}
-
-impl Future for AwaitedAnswer {
-    type Output = Answer;
-
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Answer> {
-        let answer =
-            ready!(self.answer.as_mut().expect("it is not polled after it has completed").as_mut().poll(cx));
-        self.answer = None;
-        Poll::Ready(answer)
-    }
-}
-
-impl Drop for AwaitedAnswer {
-    fn drop(&mut self) {
-        static THROTTLE: Throttle = Throttle::new();
-        let (Some(answer), Ok(_)) = (self.answer.take(), tokio::runtime::Handle::try_current()) else {
-            return;
-        };
-        if self.gateway.background.task_count() >= MAX_AWAITED {
-            if THROTTLE.allows() {
-                tracing::warn!(
-                    "too many clients have hung up at once; a logout in an answer to one of them is lost"
-                );
-            }
-            return;
-        }
-        let (gateway, route, credentials) =
-            (self.gateway.clone(), self.route.clone(), std::mem::take(&mut self.credentials));
-        let finish = async move {
-            let Ok(Ok(response)) = tokio::time::timeout(HANG_UP_WAIT, answer).await else { return };
-            let logout = Logout::asked_in(response.headers(), &gateway, &route);
-            drop(response);
-            if let Some(logout) = logout
-                && let Err(rejection) = logout.end_all(&gateway, &credentials).await
-            {
-                tracing::error!(error = rejection.detail, "a logout failed, and its client had already left");
-            }
-        };
-        self.gateway.background.spawn(finish);
-    }
 }

@@ -4,6 +4,7 @@ mod body;
 mod build;
 mod explain;
 mod forward;
+mod hang_up;
 mod hints;
 mod logout;
 pub mod page;

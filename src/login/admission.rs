@@ -36,10 +36,11 @@ pub fn check_allowed(allow: &Allow, claims: &Claims) -> Result<(), String> {
         None if is_overage => format!(
             "the provider left {name} out, because the user has too many (group overage); have it send only the groups that are assigned to the app, or use app roles"
         ),
-        None => format!("expected one of {} in {name}, received no such claim", Value::from(allowed.clone())),
-        Some(value) => {
-            format!("expected one of {} in {name}, received {value}", Value::from(allowed.clone()))
-        }
+        value => format!(
+            "expected one of {} in {name}, received {}",
+            Value::from(allowed.clone()),
+            crate::telemetry::mask::claim(name, value)
+        ),
     })
 }
 

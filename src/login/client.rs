@@ -248,7 +248,7 @@ impl Login {
     /// Asks the provider to end the grant. The session has ended either way, so a failure is only logged.
     pub async fn revoke(&self, grant: &Grant) {
         let Some(token) = &grant.refresh_token else { return };
-        if self.provider.url(Endpoint::Revocation).await.is_err() {
+        if self.provider.lacks(Endpoint::Revocation).await {
             return;
         }
         let form = [("token", token.as_str()), ("token_type_hint", "refresh_token")];
@@ -345,7 +345,10 @@ fn merged(first: Option<&Claims>, second: Option<&Claims>) -> Map<String, Value>
         if first.get("email").is_some_and(|email| claims.get("email") != Some(email)) {
             claims.remove("email_verified");
         }
-        claims.extend(first.object.to_map());
+        let has_email = first.get("email").is_some();
+        claims.extend(
+            first.object.to_map().into_iter().filter(|(name, _)| has_email || name != "email_verified"),
+        );
     }
     claims.retain(|name, _| !TOKEN_CLAIMS.contains(&name.as_str()));
     claims

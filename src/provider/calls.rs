@@ -136,6 +136,11 @@ impl Provider {
         })
     }
 
+    /// Whether the provider is known to have no such endpoint. While discovery fails, that is not known.
+    pub async fn lacks(&self, endpoint: Endpoint) -> bool {
+        self.url(endpoint).await.is_err() && self.metadata().await.is_ok()
+    }
+
     /// Posts a form as the client, and gives the JSON object that comes back.
     pub async fn post(
         &self,

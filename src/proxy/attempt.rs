@@ -9,7 +9,7 @@ pub struct Failure {
     pub retry: Retry,
 }
 
-/// Where another attempt is possible, this has the request's head for it.
+/// Whether the request may be sent again. If so, this holds its head.
 pub enum Retry {
     /// The app did not process the request, so any request may be sent again.
     Unprocessed(Box<Parts>),

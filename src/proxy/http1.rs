@@ -13,7 +13,8 @@ use super::attempt::{Failure, Retry};
 use super::settings::Settings;
 use super::upload::Outbound;
 
-/// Pages with a preload link for each of their modules have hundreds. The size of the head is bounded too.
+/// Pages that send a preload link for each of their modules have hundreds of headers. The size of
+/// the head is bounded too.
 const MAX_RESPONSE_HEADERS: usize = 1000;
 
 pub struct Connection {

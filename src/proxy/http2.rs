@@ -52,7 +52,7 @@ struct Usage {
     streams: usize,
     stalled_uploads: usize,
     cancellations: usize,
-    /// Set while the one open stream must have no neighbours.
+    /// Set while the connection carries a request with a large head, which must be its only stream.
     exclusive: bool,
     /// Set once the app has refused a stream, and so is at a limit that it did not state.
     has_refused: bool,

@@ -62,7 +62,8 @@ impl Drop for Inbound {
     fn drop(&mut self) {
         match self.lease.take() {
             Some(Lease::Http1(connection, pool)) if connection.is_idle() => pool.put_back(connection),
-            // Its task has yet to see the end of the exchange. If that was cut short, it closes instead.
+            // The connection's task has not yet seen the end of the exchange. Once it has, the connection
+            // goes back to the pool, or closes if the exchange was cut short.
             Some(Lease::Http1(mut connection, pool)) if !connection.is_closed() => {
                 let stall = self.upload_stalls();
                 spawn(async move {
@@ -89,7 +90,7 @@ impl Drop for Inbound {
     }
 }
 
-/// There is no runtime while the process exits, and nothing left to tidy.
+/// Spawns `work` if there is a runtime. While the process exits there is none, and nothing needs tidying.
 fn spawn(work: impl Future<Output = ()> + Send + 'static) {
     if let Ok(runtime) = Handle::try_current() {
         runtime.spawn(work);

@@ -24,7 +24,7 @@ pub struct Liveness {
 
 struct State {
     heard_at: Instant,
-    /// When the first request was sent that the app has said nothing since.
+    /// When the oldest request was sent, of those sent since the app was last heard from.
     waiting_since: Option<Instant>,
     pings_since_response: usize,
     pinged_at: Instant,

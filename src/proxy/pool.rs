@@ -99,7 +99,8 @@ impl Pool {
             self.expects_http2.store(is_http2, Relaxed);
         }
         if !is_http2 {
-            // A connection opened for an upgrade is not kept where it could draw gRPC away from HTTP/2.
+            // If the app offers HTTP/2, a connection opened for an upgrade is not pooled. A gRPC call could
+            // otherwise be sent on it, over HTTP/1.1.
             let reusable = !(needs_http1 && self.connector.offers_http2());
             return Ok(Checkout::Http1(http1::Connection::open(socket, &self.settings, reusable).await?));
         }

@@ -1,4 +1,4 @@
-//! What of the configuration applies to connections to an app. A reload keeps them while this is the same.
+//! The settings for connections to an app. A reload keeps the open connections if these have not changed.
 
 use std::time::Duration;
 

@@ -17,8 +17,8 @@ use parking_lot::Mutex;
 use crate::rejection::{Reason, Rejection, with_causes};
 use crate::transport::BodyError;
 
-/// The most of a body that is kept. It is also HTTP/2's first window, so an app that keeps that default
-/// cannot be sent more before it has taken the stream up.
+/// The most of a body that is kept for another attempt. It equals HTTP/2's default initial window, so an app
+/// with that default cannot be sent more before it has accepted the stream.
 const MAX_REPLAYED: usize = 64 << 10;
 
 type Source = Pin<Box<dyn Body<Data = Bytes, Error = BodyError> + Send + Sync>>;

@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
+use super::when_woken::WhenWoken;
 use crate::config::Timeouts;
 use crate::transport::UploadStatus;
 
@@ -35,7 +36,7 @@ struct State {
     moved_at: Instant,
     /// When the first byte of an HTTP/1.1 head came, until the head is whole.
     head_since: Option<Instant>,
-    /// Set while the socket takes no more: when the client last made progress.
+    /// While writes to the socket block, this is when the client last made progress.
     blocked_since: Option<Instant>,
     was_ever_blocked: bool,
     has_served: bool,
@@ -202,11 +203,16 @@ pub async fn supervise<C, T>(
             }
             Verdict::Cut => return None,
         }
+        let interruption = pin!(async {
+            tokio::select! {
+                () = &mut timer => {}
+                () = &mut closing, if !activity.is_closing() => activity.begin_closing(),
+            }
+        });
         tokio::select! {
             biased;
             outcome = poll_fn(|cx| poll(connection, cx)) => return Some(outcome),
-            () = &mut timer => {}
-            () = &mut closing, if !activity.is_closing() => activity.begin_closing(),
+            () = WhenWoken::new(interruption) => {}
         }
     }
 }

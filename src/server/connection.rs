@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
-use tokio_rustls::TlsAcceptor;
 use tokio_util::either::Either;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::task_tracker::TaskTrackerToken;
@@ -15,6 +14,7 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 use super::activity::Activity;
 use super::service::{ConnectionSettings, Service, Shared};
 use super::stream::{Stream, Transport};
+use super::tls::Tls;
 use super::{http1, http2, proxy_protocol};
 use crate::decision::Peer;
 use crate::transport::{Socket, tune};
@@ -80,14 +80,9 @@ async fn greet(mut tcp: TcpStream, address: IpAddr, settings: &ConnectionSetting
         Peer::new(address, uses_tls)
     };
     if let Some(tls) = &settings.tls {
-        let stream = TlsAcceptor::from(tls.clone()).accept(Socket::to_client(tcp)).await?;
-        let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
-        return Ok(Greeted {
-            socket: Either::Right(Box::new(stream)),
-            peer,
-            first_bytes: Vec::new(),
-            is_http2,
-        });
+        let stream = Tls::accept(tls.clone(), tcp).await?;
+        let is_http2 = stream.is_http2();
+        return Ok(Greeted { socket: Either::Right(stream), peer, first_bytes: Vec::new(), is_http2 });
     }
     // No HTTP/1 request is shorter, and only HTTP/2's preface starts this way.
     let mut first = [0; 4];

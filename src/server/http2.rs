@@ -18,6 +18,7 @@ use hyper::body::Body;
 use tokio_util::sync::CancellationToken;
 
 use super::activity::{InFlight, supervise};
+use super::batched::Batched;
 use super::service::{Service, Shared};
 use super::stream::Stream;
 use crate::clock;
@@ -27,7 +28,8 @@ use crate::transport::http2::{Paced, Receiver, SendError, Sender, Sent};
 use crate::transport::{ClientBody, ReceivedBody, UploadStatus};
 
 const MAX_STREAMS: u32 = 200;
-/// Well below the connection's, so that an upload which the app is not reading blocks no other.
+/// A stream's window is well below the connection's, so that an upload which the app is not
+/// reading blocks no other.
 const STREAM_WINDOW: u32 = 512 << 10;
 const CONNECTION_WINDOW: u32 = 16 * STREAM_WINDOW;
 const SEND_BUFFER: usize = 128 << 10;
@@ -39,9 +41,13 @@ const HEAD_MARGIN: usize = 192 << 10;
 /// How long an upload that nobody wants is still read.
 const DISCARD_TIME: Duration = Duration::from_secs(2);
 
-pub type Connection = h2::server::Connection<Paced<Stream, fn()>, Bytes>;
+pub struct Connection {
+    protocol: h2::server::Connection<Paced<Batched<Stream>, fn()>, Bytes>,
+    socket: Batched<Stream>,
+}
 
 pub async fn handshake(stream: Stream, limits: &Limits) -> io::Result<Box<Connection>> {
+    let [socket, for_protocol] = Batched::new(stream);
     let handshake = Builder::new()
         .max_header_list_size((limits.header_size.0 + HEAD_MARGIN) as u32)
         .max_concurrent_streams(MAX_STREAMS)
@@ -51,8 +57,8 @@ pub async fn handshake(stream: Stream, limits: &Limits) -> io::Result<Box<Connec
         .max_send_buffer_size(SEND_BUFFER)
         .initial_window_size(STREAM_WINDOW)
         .initial_connection_window_size(CONNECTION_WINDOW)
-        .handshake(Paced::new(stream, (|| ()) as fn()));
-    handshake.await.map(Box::new).map_err(io::Error::other)
+        .handshake(Paced::new(for_protocol, (|| ()) as fn()));
+    Ok(Box::new(Connection { protocol: handshake.await.map_err(io::Error::other)?, socket }))
 }
 
 pub async fn serve<S: Service>(
@@ -60,14 +66,17 @@ pub async fn serve<S: Service>(
     shared: Arc<Shared<S>>,
     closing: &CancellationToken,
 ) -> Result<(), String> {
-    let accept_all = |connection: &mut Connection, cx: &mut Context<'_>| {
-        while let Some((request, respond)) = ready!(connection.poll_accept(cx)).transpose()? {
-            begin_stream(&shared, request, respond);
-        }
-        Poll::Ready(Ok::<(), h2::Error>(()))
+    let accept_all = |Connection { protocol, socket }: &mut Connection, cx: &mut Context<'_>| {
+        let outcome = socket.gather(cx, |cx| {
+            while let Some((request, respond)) = ready!(protocol.poll_accept(cx)).transpose()? {
+                begin_stream(&shared, request, respond);
+            }
+            Poll::Ready(Ok::<(), h2::Error>(()))
+        });
+        outcome.map(|outcome| outcome?.map_err(io::Error::other))
     };
-    let outcome =
-        supervise(&mut *connection, accept_all, Connection::graceful_shutdown, &shared.activity, closing);
+    let finish = |connection: &mut Connection| connection.protocol.graceful_shutdown();
+    let outcome = supervise(&mut *connection, accept_all, finish, &shared.activity, closing);
     outcome.await.unwrap_or(Ok(())).map_err(|error| error.to_string())
 }
 

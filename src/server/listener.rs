@@ -14,7 +14,7 @@ use crate::telemetry::metrics::count_rejection;
 
 const PROBE_AFTER: Duration = Duration::from_secs(120);
 const BACKLOG: u32 = 4096;
-/// After a failed accept, which usually means that descriptors have run out.
+/// The pause after a failed accept, which usually means that descriptors have run out.
 const BACK_OFF: Duration = Duration::from_millis(50);
 
 pub struct Listener {
@@ -28,7 +28,7 @@ pub fn bind(key: &str, address: SocketAddr) -> Result<TcpListener, String> {
     let bind = || {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.set_reuseaddr(true)?;
-        // Accepted sockets inherit this, which finds the dead ends of silent WebSockets.
+        // Accepted sockets inherit keep-alive, which detects a silent WebSocket whose client is gone.
         socket.set_keepalive(true)?;
         sockopt::set_tcp_keepidle(&socket, PROBE_AFTER)?;
         sockopt::set_tcp_keepintvl(&socket, PROBE_AFTER / 6)?;

@@ -1,6 +1,7 @@
 //! The running process: its listeners, its reloads, and its end.
 
 mod activity;
+mod batched;
 mod connection;
 mod http1;
 mod http2;
@@ -10,6 +11,8 @@ mod reload;
 mod service;
 mod services;
 mod stream;
+mod tls;
+mod when_woken;
 
 use std::net::SocketAddr;
 use std::sync::Arc;

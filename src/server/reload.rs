@@ -20,7 +20,7 @@ const SETTLE: Duration = Duration::from_millis(200);
 /// A reload can fail for a reason that no file shows, such as a store that is down.
 const RETRY: Duration = Duration::from_secs(60);
 
-/// The settings that only a restart changes, the store's aside.
+/// The settings that only a restart can change. The store's location is one too, and `apply` checks that.
 pub struct Fixed {
     listen: SocketAddr,
     admin: SocketAddr,

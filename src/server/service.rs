@@ -17,7 +17,8 @@ use crate::transport::ClientBody;
 pub trait Service: Clone + Send + Sync + 'static {
     type Body: Body<Data = Bytes, Error: std::error::Error + Send + Sync + 'static> + Send + Unpin;
 
-    /// HopRequest for each new connection.
+    /// The settings for a new connection. They are asked for each time, so that a reload applies
+    /// to later connections.
     fn connection_settings(&self) -> ConnectionSettings {
         ConnectionSettings { limits: Limits { connections: 1024, ..Limits::default() }, ..Default::default() }
     }

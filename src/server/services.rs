@@ -10,7 +10,7 @@ use http::{Method, Request, Response};
 use http_body_util::Full;
 
 use super::service::{ConnectionSettings, Service};
-use crate::decision::{Decision, Peer, Refusal};
+use crate::decision::{Allowed, Decision, Peer, Refusal};
 use crate::endpoints::admin::Admin;
 use crate::endpoints::{self, control};
 use crate::gateway::{self, Content, Current, RequestBody, ResponseBody, ResponseFormat};
@@ -41,7 +41,8 @@ impl Service for Main {
     type Body = ResponseBody;
 
     fn connection_settings(&self) -> ConnectionSettings {
-        // The token comes first, because a reload or a drain changes the rest before it replaces the token.
+        // The cancellation token is read first. A reload or a drain changes the settings before it replaces
+        // the token, so a connection with old settings always gets a token that is cancelled.
         let closing = self.shutdown.token_for_connection();
         let config = &self.current.load().config;
         ConnectionSettings {
@@ -68,11 +69,12 @@ impl Service for Main {
             pin!(async {
                 let decision = gateway.decider.decide(head, peer, &mut report, &mut Trace::off()).await;
                 match decision {
-                    Decision::Allow(allowed) => {
-                        let allows_any_origin = allowed.route.settings.allow_preflight;
+                    Decision::Allow(Allowed { route, head, ref caller, ref received }) => {
+                        let (allowed, current) = ((route, caller, received), &self.current);
                         let response =
-                            gateway::forward(&gateway, &self.current, allowed, body, &format, &mut report)
+                            gateway::forward(&gateway, current, allowed, head, body, &format, &mut report)
                                 .await;
+                        let allows_any_origin = route.settings.allow_preflight;
                         response.map_err(|rejection| Refusal { allows_any_origin, ..rejection.into() })
                     }
                     Decision::AnswerOurselves(endpoint, head, received) => {

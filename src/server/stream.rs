@@ -9,16 +9,17 @@ use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, Sleep};
-use tokio_rustls::server::TlsStream;
 use tokio_util::either::Either;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::activity::Activity;
+use super::tls::Tls;
 use crate::transport::Socket;
 
-pub type Transport = Either<Socket<TcpStream>, Box<TlsStream<Socket<TcpStream>>>>;
+pub type Transport = Either<Socket<TcpStream>, Box<Tls>>;
 
-/// How long a closed connection is still read from: while bytes keep coming, and at the most.
+/// A closed connection is still read from until it has been quiet for `LINGER_QUIET`, and for
+/// `LINGER` at most.
 const LINGER_QUIET: Duration = Duration::from_millis(250);
 const LINGER: Duration = Duration::from_secs(5);
 

@@ -19,15 +19,10 @@ pub fn take(
     mut found: impl FnMut(&[u8], &[u8]),
 ) {
     let Entry::Occupied(mut entry) = headers.entry(COOKIE) else { return };
-    let pairs = |field| HeaderValue::as_bytes(field).split(|byte| *byte == b';');
-    let needs_cutting = |pair: &[u8]| is_ours(split(pair).0) || hidden_cookie(pair, &could_be_ours).is_some();
-    if entry.iter().nth(1).is_none() && !pairs(entry.get()).any(needs_cutting) {
-        return;
-    }
-    let mut kept = Vec::new();
+    let mut kept = Vec::with_capacity(entry.iter().map(|field| field.len() + 2).sum());
+    let mut has_changed = entry.iter().nth(1).is_some();
     for field in entry.iter() {
-        let mut separator: &[u8] = b"; ";
-        for pair in pairs(field) {
+        for (at, pair) in pairs(field.as_bytes()).enumerate() {
             let (name, value) = split(pair);
             let rest = if is_ours(name) {
                 found(name, unquote(value));
@@ -35,19 +30,31 @@ pub fn take(
             } else {
                 without_hidden_cookie(pair, &could_be_ours)
             };
-            match rest {
-                Some(pair) if kept.is_empty() => kept.extend_from_slice(pair.trim_ascii_start()),
-                Some(pair) if separator == b";" => kept.extend([separator, pair].into_iter().flatten()),
-                Some(pair) => kept.extend([separator, pair.trim_ascii_start()].into_iter().flatten()),
-                None => {}
-            }
-            separator = b";";
+            has_changed |= rest.is_none_or(|rest| rest.len() < pair.len());
+            let (separator, rest): (&[u8], _) = match rest {
+                None => continue,
+                Some(rest) if kept.is_empty() => (b"", rest.trim_ascii_start()),
+                Some(rest) if at == 0 => (b"; ", rest.trim_ascii_start()),
+                Some(rest) => (b";", rest),
+            };
+            kept.extend_from_slice(separator);
+            kept.extend_from_slice(rest);
         }
+    }
+    if !has_changed {
+        return;
     }
     match HeaderValue::from_maybe_shared(Bytes::from(kept)) {
         Ok(value) if !value.is_empty() => drop(entry.insert(value)),
         _ => drop(entry.remove()),
     }
+}
+
+/// The parts of a field between its semicolons.
+fn pairs(field: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let mut start = 0;
+    let ends = memchr::memchr_iter(b';', field).chain([field.len()]);
+    ends.map(move |end| &field[std::mem::replace(&mut start, end + 1)..end])
 }
 
 /// What is left of a pair without the cookie that hides in it, if anything is.

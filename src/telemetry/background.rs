@@ -14,10 +14,6 @@ impl Background {
         self.0.spawn(spans::carry(work))
     }
 
-    pub fn task_count(&self) -> usize {
-        self.0.len()
-    }
-
     pub async fn finish(&self) {
         self.0.close();
         self.0.wait().await;

@@ -28,6 +28,15 @@ const NAME_REACH: usize = 64;
 /// The fewest characters after its start that make something a token.
 const SHORTEST_TOKEN: usize = 8;
 
+/// A claim's value as the log may have it: masked as a body would be.
+pub fn claim(name: &str, value: Option<&serde_json::Value>) -> String {
+    match value {
+        None => "no such claim".into(),
+        Some(_) if is_secret_name(name) && name != "token_use" => MASK.into(),
+        Some(value) => body(value.to_string().as_bytes(), &[] as &[&str]),
+    }
+}
+
 pub fn is_secret_name(name: &str) -> bool {
     SECRET_WORDS.is_match(name)
 }

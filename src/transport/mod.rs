@@ -7,11 +7,13 @@ mod body;
 mod capped;
 mod client_body;
 pub mod http2;
+mod read_ahead;
 mod shutdown;
 mod socket;
 
 pub use body::{BodyError, ReceivedBody};
 pub use capped::{Unread, read_capped};
 pub use client_body::{ClientBody, UploadStatus};
+pub use read_ahead::ReadAhead;
 pub use shutdown::Shutdown;
 pub use socket::{Socket, tune};

@@ -11,7 +11,8 @@ pub struct Shutdown {
     draining: AtomicBool,
     /// Cancelled when every connection is to close, however late it was opened.
     all_connections: CancellationToken,
-    /// A child of that, which is cancelled and replaced when only the open connections are to close.
+    /// A child of `all_connections`. It is cancelled and replaced when only the connections that
+    /// are open now are to close.
     open_connections: ArcSwap<CancellationToken>,
 }
 

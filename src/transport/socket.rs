@@ -8,8 +8,9 @@ use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
-/// Left to itself, Linux queues megabytes for a slow reader, and asks for more only when a third of
-/// them have gone. The reader would look idle for minutes. Data in flight does not count against this.
+/// The most unsent bytes that the kernel queues for one socket. By default Linux queues megabytes for a slow
+/// reader, and takes more only when a third of them have gone, so the reader would look idle for minutes.
+/// Data in flight does not count against this.
 const MAX_UNSENT: u32 = 128 << 10;
 
 /// Sets the options that every TCP connection has, to a client or to an app.

@@ -1,4 +1,4 @@
-"""The README's commands, run as they are written but for their ports."""
+"""The README's commands and the manual's first example, run as they are written but for their ports."""
 
 import os
 import re
@@ -50,16 +50,17 @@ def test_the_second_command_is_the_one_that_runs_these_tests():
     assert os.access(ROOT / command, os.X_OK)
 
 
-def test_your_own_app_logs_in_and_out(tmp_path):
-    section = README.read_text().split("\n## Your own app\n")[1].split("\n## ")[0]
+def test_the_first_session_logs_in_and_out(tmp_path):
+    section = (ROOT / "docs/sessions.md").read_text().split("\n## A first session\n")[1].split("\n## ")[0]
     ports = {"3000": free_port(), "8400": free_port()}
     section = re.sub(r"\b(3000|8400)\b", lambda usual: str(ports[usual[0]]), section)
     listeners = f"--listen 127.0.0.1:{ports['8400']} --admin-listen 127.0.0.1:0"
     start, use = blocks("sh", section)[:2]
     (tmp_path / "app.py").write_text(blocks("python", section)[0])
+    (tmp_path / "reftoken.yaml").write_text(blocks("yaml", section)[0])
 
     with Terminal(start.replace("reftoken serve", f"reftoken serve {listeners}"), tmp_path) as terminal:
         terminal.line_with("ready")
-        eventually(lambda: is_listening(ports["3000"]), "the README's app")
+        eventually(lambda: is_listening(ports["3000"]), "the page's app")
         output = run("sh", "-e", "-c", use, cwd=tmp_path).stdout
-    assert re.search(r"Hello, alice.*Hello, stranger\s*\Z", output, re.DOTALL), output
+    assert re.search(r'You are {"sub":"ann"}.*session_unknown', output, re.DOTALL), output

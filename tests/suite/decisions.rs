@@ -130,3 +130,16 @@ async fn check_warns_of_what_cannot_work_behind_another_proxy() {
     setup.file("c.yaml", "upstream: http://127.0.0.1:1");
     assert!(setup.run(&["snippet", "-c", "c.yaml"]).await.1.contains("has no `decision` section"));
 }
+
+#[tokio::test]
+async fn a_meshs_loopback_address_may_ask_only_if_it_is_trusted() {
+    for (trusted, expected) in [("", "403"), ("trusted_proxies: [127.0.0.6]", "200")] {
+        let (gateway, _) = start("traefik", trusted).await;
+        let socket = tokio::net::TcpSocket::new_v4().unwrap();
+        socket.bind("127.0.0.6:0".parse().unwrap()).unwrap();
+        let mut mesh = Raw(socket.connect(gateway.decision.parse().unwrap()).await.unwrap());
+        let headers = described("GET", "/open").map(|(name, value)| format!("{name}: {value}\r\n")).concat();
+        mesh.write(&format!("GET / HTTP/1.1\r\nHost: a\r\n{headers}\r\n")).await;
+        assert!(mesh.until("\r\n").await.starts_with(&format!("HTTP/1.1 {expected}")), "{trusted}");
+    }
+}

@@ -80,6 +80,8 @@ async fn a_subprotocol_token_is_removed_and_the_handshake_stays_valid() {
         let reply = gateway.get("/open").header("sec-websocket-protocol", sent.replace('@', &token)).await;
         assert_eq!(reply.saw("sec-websocket-protocol"), left);
     }
+    let misspelt = gateway.get("/open").header("sec_websocket_protocol", "bearer.forged").await;
+    assert_eq!((misspelt.status, misspelt.saw("sec_websocket_protocol")), (200, None));
 }
 
 #[tokio::test]

@@ -170,6 +170,8 @@ async fn a_callback_that_is_not_this_logins_makes_no_call_and_no_session() {
         assert!(reply.header("content-security-policy").unwrap().contains("frame-ancestors 'none'"));
         assert_eq!(reply.header("cache-control"), Some("no-store"));
     }
+    let spoofed = victim.step(&format!("{callback}&error=Call+555-0100")).await;
+    assert!(spoofed.status == 400 && !spoofed.text().contains("555-0100"), "{spoofed:?}");
     assert!(
         provider.calls("/token").is_empty() && !browser.has_session_cookie() && !victim.has_session_cookie()
     );

@@ -101,6 +101,18 @@ async fn allow_needs_a_verified_address_in_the_whole_domain_and_every_claim() {
 }
 
 #[tokio::test]
+async fn an_id_token_cannot_vouch_for_an_address_from_userinfo() {
+    let provider = OpenId::start().await;
+    let config = provider.config("allow: {email_domains: [shop.example]}, userinfo: true", "");
+    let gateway = App::start().await.gateway(&config).await;
+    provider.script().id_claims = json!({ "email": null, "email_verified": true });
+    for (is_verified, expected) in [(true, 200), (false, 403)] {
+        provider.script().userinfo = json!({ "email": "ann@shop.example", "email_verified": is_verified });
+        assert_eq!(outcome(&gateway).await, expected);
+    }
+}
+
+#[tokio::test]
 async fn a_plain_oauth_provider_is_known_by_userinfo_alone() {
     let provider = OpenId::start().await;
     provider.script().userinfo = json!({ "sub": null, "id": 583231, "acr": "mfa" });

@@ -65,25 +65,31 @@ async fn a_logout_that_cannot_know_whom_to_end_says_so() {
 }
 
 #[tokio::test]
-async fn a_password_change_logs_out_everywhere_though_its_client_hangs_up() {
-    let (app, gateway) = Scripted::behind_gateway("http", ROUTES).await;
-    let mut references = Vec::new();
-    for _ in 0..2 {
-        let login = "HTTP/1.1 200 OK\r\nReftoken-Set: {\"sub\":\"ann\"}\r\nConnection: close\r\n\r\n";
-        references.push(answering(&app, gateway.get("/login"), login).await.reference());
-    }
-    let head = format!("POST /password HTTP/1.1\r\nHost: a\r\nReftoken-Ref-Token: {}\r\n\r\n", references[0]);
-    let client = Raw::send(&gateway.address, &head).await;
-    let mut connection = app.accept().await;
-    connection.until("\r\n\r\n").await;
-    drop(client);
-    gateway.logged("/password").await;
+async fn a_password_change_or_reset_logs_out_everywhere_though_its_client_hangs_up() {
+    for is_reset in [false, true] {
+        let (app, gateway) = Scripted::behind_gateway("http", ROUTES).await;
+        let mut references = Vec::new();
+        for _ in 0..2 {
+            let login = "HTTP/1.1 200 OK\r\nReftoken-Set: {\"sub\":\"ann\"}\r\nConnection: close\r\n\r\n";
+            references.push(answering(&app, gateway.get("/login"), login).await.reference());
+        }
+        let (credential, subject) = match is_reset {
+            false => (format!("Reftoken-Ref-Token: {}\r\n", references[0]), ""),
+            true => (String::new(), "Reftoken-Subject: ann\r\n"),
+        };
+        let head = format!("POST /login/password HTTP/1.1\r\nHost: a\r\n{credential}\r\n");
+        let client = Raw::send(&gateway.address, &head).await;
+        let mut connection = app.accept().await;
+        connection.until("\r\n\r\n").await;
+        drop(client);
+        gateway.logged("/password").await;
 
-    connection.write("HTTP/1.1 204 No Content\r\nReftoken-Logout: all\r\n\r\n").await;
-    eventually("both sessions have ended", async || {
-        gateway.control("sessions?subject=ann", Value::Null).await.json["sessions"] == json!([])
-    })
-    .await;
+        connection.write(&format!("HTTP/1.1 204 No Content\r\nReftoken-Logout: all\r\n{subject}\r\n")).await;
+        eventually("both sessions have ended", async || {
+            gateway.control("sessions?subject=ann", Value::Null).await.json["sessions"] == json!([])
+        })
+        .await;
+    }
 }
 
 #[tokio::test]

@@ -64,9 +64,9 @@ pub async fn answer(gateway: &Gateway, peer: &Peer, mut head: Parts) -> Response
 
 /// An allow holds real tokens, so only the proxy may ask.
 fn accepted_proxy(gateway: &Gateway, peer: &Peer) -> Result<Proxy, Rejection> {
-    if !peer.address().is_loopback() && !gateway.decider.trusts(peer) {
+    if !peer.is_local() && !gateway.decider.trusts(peer) {
         return Err(Reason::ProxyNotTrusted.because(format!(
-            "expected a check from loopback or trusted_proxies, received one from {}",
+            "expected a check from 127.0.0.1, ::1 or trusted_proxies, received one from {}",
             peer.address()
         )));
     }

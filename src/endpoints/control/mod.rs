@@ -42,7 +42,8 @@ pub async fn answer(gateway: Arc<Gateway>, hasher: Arc<Hasher>, request: Request
     let (head, body) = request.into_parts();
     let (method, path) = (head.method.clone(), head.uri.path().to_owned());
     // The call runs in a task of its own, so that a caller who hangs up cannot leave a write half done.
-    let outcome = tokio::spawn(async move { call(&gateway, &hasher, &head, body).await }).await;
+    let outcome =
+        gateway.background.clone().spawn(async move { call(&gateway, &hasher, &head, body).await }).await;
     let outcome =
         outcome.unwrap_or_else(|_| Err(Reason::Internal.because("the call's handler panicked").into()));
     outcome.unwrap_or_else(|failure| refuse(failure, &method, &path))

@@ -62,17 +62,23 @@ pub async fn answer(visit: &Visit<'_>, report: &mut Report) -> Result<Response<B
 
     let is_one_of_several = gateway.decider.sources.logins.len() > 1;
     login.check_response_issuer(query.get("iss"), is_one_of_several).await.map_err(failed)?;
-    if let Some(error) = query.get("error") {
-        return Err(refused_by_provider(login, &attempt, error, query.get("error_description")));
-    }
-    let code = query
-        .get("code")
-        .ok_or_else(|| failed(Reason::LoginFailed.because("expected a code, received none")))?;
     let is_this_browser = visit
         .received
         .credentials
         .login_cookies
         .has_binding(&attempt.binding, visit.cookie_security(login, &attempt));
+    if let Some(error) = query.get("error") {
+        return Err(refused_by_provider(
+            login,
+            &attempt,
+            error,
+            query.get("error_description"),
+            is_this_browser,
+        ));
+    }
+    let code = query
+        .get("code")
+        .ok_or_else(|| failed(Reason::LoginFailed.because("expected a code, received none")))?;
     let is_usable = is_this_browser && clock::now() < attempt.expires_at;
     if !is_usable || !gateway.login_attempts.claim(&attempt).await.map_err(|error| failed(error.into()))? {
         return carry_on(visit, login, &attempt, is_this_browser).await;
@@ -160,14 +166,17 @@ async fn begin_session(
 
     // The new cookie replaces the browser's old one, whose session could then never be logged out.
     for old in rule.references(&visit.received.credentials) {
-        if let Ok(Some(session)) = rule.sessions.find(old.token(), FRESH, now).await {
+        let retire = async {
+            let Some(session) = rule.sessions.find(old.token(), FRESH, now).await? else { return Ok(()) };
             let is_repeat =
                 session.record.subject.as_deref() == Some(&subject) && !attempt.step_up.is_asked();
-            if let Err(error) =
-                rule.sessions.shorten(old.token(), if is_repeat { HANDOVER } else { Duration::ZERO }).await
-            {
-                tracing::warn!(%error, "the session that a new login replaced stays until it expires");
-            }
+            rule.sessions
+                .shorten(old.token(), if is_repeat { HANDOVER } else { Duration::ZERO })
+                .await
+                .map(drop)
+        };
+        if let Err(error) = retire.await {
+            tracing::warn!(%error, "the session that a new login replaced stays until it expires");
         }
     }
     let mut response = land(visit, login, attempt);
@@ -193,7 +202,15 @@ fn land(visit: &Visit<'_>, login: &Login, attempt: &Attempt) -> Response<Bytes> 
     }
 }
 
-fn refused_by_provider(login: &Login, attempt: &Attempt, error: &str, description: Option<&str>) -> Refusal {
+/// Only the browser that began the login is shown the provider's words. Otherwise anyone could put their own
+/// text on the page with a link.
+fn refused_by_provider(
+    login: &Login,
+    attempt: &Attempt,
+    error: &str,
+    description: Option<&str>,
+    is_this_browser: bool,
+) -> Refusal {
     let said = description.map_or_else(|| error.to_owned(), |description| format!("{error}: {description}"));
     let said = &said[..said.floor_char_boundary(MAX_QUOTED)];
     let (reason, explanation) = match error {
@@ -207,5 +224,6 @@ fn refused_by_provider(login: &Login, attempt: &Attempt, error: &str, descriptio
         _ => (Reason::LoginFailed, "The login service reported an error."),
     };
     let detail = format!("the provider answered {:?}", crate::telemetry::mask::tokens(said));
-    failure(login, attempt, reason.because(detail), Some(format!("{explanation} Its answer was: “{said}”")))
+    let quote = if is_this_browser { format!(" Its answer was: “{said}”") } else { String::new() };
+    failure(login, attempt, reason.because(detail), Some(format!("{explanation}{quote}")))
 }
