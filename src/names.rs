@@ -16,6 +16,10 @@ pub const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-p
 pub const X_REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 pub const REFTOKEN_ERROR: HeaderName = HeaderName::from_static("reftoken-error");
 
+/// How the gateway's own refresh tokens and one-time links start.
+pub const REFRESH_TOKEN_PREFIX: &str = "rtr_";
+pub const LINK_PREFIX: &str = "rtl_";
+
 /// Whether `name` reads as `other`.
 pub fn alike(name: &str, other: &str) -> bool {
     name.len() == other.len() && starts_alike(name, other)

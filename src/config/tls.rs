@@ -6,7 +6,7 @@ use rustls::ServerConfig;
 use rustls::sign::CertifiedKey;
 
 use super::{Checker, file};
-use crate::crypto::certificates::{CertificatesByName, Identity};
+use crate::crypto::certificates::{Certificate, CertificatesByName};
 use crate::crypto::read_private_pem;
 use crate::crypto::trust::{self, read_certificates};
 
@@ -19,27 +19,27 @@ pub struct Tls {
 
 impl Checker {
     pub(super) fn tls(&mut self, tls: &file::Tls) -> Option<Tls> {
-        let mut identities = vec![self.identity("tls", tls.cert.as_deref(), tls.key.as_deref())];
+        let mut certificates = vec![self.certificate("tls", tls.cert.as_deref(), tls.key.as_deref())];
         for (at, more) in tls.more.iter().enumerate() {
             let path = format!("tls.more[{at}]");
-            let identity = self.identity(&path, more.cert.as_deref(), more.key.as_deref());
+            let certificate = self.certificate(&path, more.cert.as_deref(), more.key.as_deref());
             self.ensure(
-                identity.as_ref().is_none_or(Identity::has_names),
+                certificate.as_ref().is_none_or(Certificate::has_names),
                 &format!("{path}.cert"),
                 "names no host, so no client could ask for it; issue it with a DNS subjectAltName",
             );
-            identities.push(identity);
+            certificates.push(certificate);
         }
         let client_ca = self.authority("tls.client_ca", tls.client_ca.as_deref());
-        let identities: Vec<_> = identities.into_iter().collect::<Option<_>>()?;
-        let expires_at = identities.iter().map(|identity| identity.expires_at).min()?;
+        let certificates: Vec<_> = certificates.into_iter().collect::<Option<_>>()?;
+        let expires_at = certificates.iter().map(|certificate| certificate.expires_at).min()?;
 
         let builder = trust::with_versions(ServerConfig::builder_with_provider(trust::provider()));
         let builder = match &client_ca {
             Some(authority) => builder.with_client_cert_verifier(authority.client_verifier()),
             None => builder.with_no_client_auth(),
         };
-        let mut server = builder.with_cert_resolver(Arc::new(CertificatesByName(identities)));
+        let mut server = builder.with_cert_resolver(Arc::new(CertificatesByName(certificates)));
         server.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec()];
         // Tickets let any number of clients resume at no cost in memory.
         server.ticketer =
@@ -47,7 +47,12 @@ impl Checker {
         Some(Tls { server: Arc::new(server), client_ca, expires_at })
     }
 
-    fn identity(&mut self, path: &str, cert_file: Option<&str>, key_file: Option<&str>) -> Option<Identity> {
+    fn certificate(
+        &mut self,
+        path: &str,
+        cert_file: Option<&str>,
+        key_file: Option<&str>,
+    ) -> Option<Certificate> {
         let (cert_path, key_path) = (format!("{path}.cert"), format!("{path}.key"));
         let cert_file = self.required(&cert_path, cert_file, "a PEM file with the certificate chain");
         let chain = cert_file.and_then(|file| self.load(&cert_path, file, read_certificates));
@@ -66,6 +71,6 @@ impl Checker {
                  Ed25519 key and its X.509 v3 certificate"
             ),
         });
-        self.problems.take(&key_path, pair).map(Identity::new)
+        self.problems.take(&key_path, pair).map(Certificate::new)
     }
 }

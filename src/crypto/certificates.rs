@@ -9,7 +9,7 @@ use x509_parser::extensions::GeneralName;
 
 /// A certificate chain with its key.
 #[derive(Debug)]
-pub struct Identity {
+pub struct Certificate {
     pair: Arc<CertifiedKey>,
     names: Vec<String>,
     /// When the first certificate of the chain expires, in Unix seconds.
@@ -18,9 +18,9 @@ pub struct Identity {
 
 /// Chooses by the name that the client asks for (SNI). The first is for all other clients.
 #[derive(Debug)]
-pub struct CertificatesByName(pub Vec<Identity>);
+pub struct CertificatesByName(pub Vec<Certificate>);
 
-impl Identity {
+impl Certificate {
     pub fn new(pair: CertifiedKey) -> Self {
         let chain: Vec<_> =
             pair.cert.iter().filter_map(|der| x509_parser::parse_x509_certificate(der).ok()).collect();
@@ -40,15 +40,15 @@ impl ResolvesServerCert for CertificatesByName {
     /// whose kind of key it supports.
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
         let find = |name: &str| {
-            self.0.iter().find(|identity| {
-                identity.names.iter().any(|own| own.eq_ignore_ascii_case(name))
-                    && identity.pair.key.choose_scheme(hello.signature_schemes()).is_some()
+            self.0.iter().find(|certificate| {
+                certificate.names.iter().any(|own| own.eq_ignore_ascii_case(name))
+                    && certificate.pair.key.choose_scheme(hello.signature_schemes()).is_some()
             })
         };
         let by_wildcard = |name: &str| find(&format!("*.{}", name.split_once('.')?.1));
         let asked = hello.server_name().filter(|_| self.0.len() > 1);
         let named = asked.and_then(|name| find(name).or_else(|| by_wildcard(name)));
-        named.or(self.0.first()).map(|identity| identity.pair.clone())
+        named.or(self.0.first()).map(|certificate| certificate.pair.clone())
     }
 }
 

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::clock::{self, Millis};
 use crate::config::StepUp;
 use crate::crypto::{self, Envelope, Secret};
-use crate::store::{self, FRESH, Handle, Kind, Record, Store};
+use crate::store::{self, FRESH, Handle, Record, Store};
 
 /// How long a user has at the provider. After that the login starts again by itself.
 pub const LIFETIME: Millis = 30 * 60 * 1000;
@@ -96,7 +96,7 @@ impl Attempts {
     /// Marks the attempt as used, on all replicas. Gives `false` if it already was.
     /// A code must be redeemed only once, since a provider answers a second try by revoking the first tokens.
     pub async fn claim(&self, attempt: &Attempt) -> store::Result<bool> {
-        let marker = Record::new(Kind::Link, b"", clock::now(), attempt.expires_at + 60_000);
+        let marker = Record::marker(clock::now(), attempt.expires_at + 60_000);
         self.store.insert(attempt.handle(), marker).await
     }
 
@@ -109,7 +109,7 @@ impl Attempts {
         if is_unused {
             let _ = self.store.remove(&[handle.id]).await;
         } else if let Ok(Some(mark)) = self.store.get(handle, FRESH, now).await {
-            let _ = self.store.replace(handle, &mark, Record::new(Kind::Link, b"", now, now + 60_000)).await;
+            let _ = self.store.replace(handle, &mark, Record::marker(now, now + 60_000)).await;
         }
     }
 }

@@ -36,6 +36,10 @@ use crate::telemetry::{log, metrics};
 use crate::transport::Shutdown;
 use services::{Checks, Control, Main};
 
+/// How many ready sockets a worker takes up at a time. With more, the first one's data has left the
+/// processor's cache by the time that it is sent on.
+const SOCKETS_AT_ONCE: usize = 16;
+
 /// What the listeners and the reloader share.
 struct State {
     current: Current,
@@ -56,7 +60,12 @@ pub struct Server {
 /// With one worker, a runtime that needs no thread but the caller's and no work stealing.
 pub fn runtime(workers: usize) -> std::io::Result<Runtime> {
     let mut builder = if workers == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
-    builder.worker_threads(workers).thread_name("worker").enable_all().build()
+    builder
+        .max_io_events_per_tick(SOCKETS_AT_ONCE)
+        .worker_threads(workers)
+        .thread_name("worker")
+        .enable_all()
+        .build()
 }
 
 /// Takes the container's CPU limit into account.

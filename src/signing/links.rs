@@ -17,7 +17,7 @@ use crate::crypto::{encode, random};
 use crate::store::{self, FRESH, Handle, Kind, Record, Store};
 
 /// Lets logs and secret scanners know a link token when they see one.
-const PREFIX: &str = "rtl_";
+const PREFIX: &str = crate::names::LINK_PREFIX;
 const MINUTE: u64 = 60;
 const DAY: u64 = 24 * 60 * MINUTE;
 const LIFETIMES: [(&str, u64); 4] =

@@ -13,7 +13,7 @@ use std::time::Duration;
 
 pub use forwarded::Bearer;
 pub use links::Links;
-pub use pairs::{Grant, Pair};
+pub use pairs::{Pair, PairRequest};
 pub use ring::Ring;
 
 use crate::config::{self, OWN_ISSUER, TokenRules};

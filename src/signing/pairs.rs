@@ -22,13 +22,13 @@ use crate::trace::Trace;
 
 const DOMAIN: &str = "family";
 /// Lets logs and secret scanners know a refresh token when they see one.
-const PREFIX: &str = "rtr_";
+const PREFIX: &str = crate::names::REFRESH_TOKEN_PREFIX;
 const REFERENCE: usize = 32;
 /// How many refreshes within one grace period can still be repeated.
 const MAX_RECENT: usize = 8;
 
 /// What an app, or an exchange, grants to a subject.
-pub struct Grant {
+pub struct PairRequest {
     pub subject: String,
     pub client_id: Option<String>,
     /// Set when the family is bound to `client_id`, so that a request which names another client is refused.
@@ -88,7 +88,7 @@ struct RefreshToken {
 }
 
 impl Signer {
-    pub async fn issue(&self, grant: Grant) -> Result<Pair> {
+    pub async fn issue(&self, grant: PairRequest) -> Result<Pair> {
         if let Some(name) =
             grant.claims.keys().find(|name| Signing::REGISTERED_CLAIMS.contains(&name.as_str()))
         {
@@ -97,7 +97,7 @@ impl Signer {
         if grant.ttl.is_some_and(|ttl| ttl > self.settings.refresh_ttl) {
             return Err(Error::Invalid("ttl", "is longer than signing.refresh_ttl".into()));
         }
-        let Grant { subject, client_id, bound, scopes, claims, ttl } = grant;
+        let PairRequest { subject, client_id, bound, scopes, claims, ttl } = grant;
         let family = Family {
             issuer: Some(self.settings.issuer.clone()),
             mac_key: encode(random::<32>()),

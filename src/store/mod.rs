@@ -253,9 +253,7 @@ impl Store {
     /// Checks that the backend takes writes, with a record that lapses at once.
     pub async fn check_writable(&self) -> Result<()> {
         let (reference, now) = (crate::crypto::random::<16>(), clock::now());
-        self.insert(Handle::new("probe", &reference), Record::new(Kind::Link, b"", now, now + 1))
-            .await
-            .map(drop)
+        self.insert(Handle::new("probe", &reference), Record::marker(now, now + 1)).await.map(drop)
     }
 
     /// Whether no other process can read the records.

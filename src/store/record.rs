@@ -147,6 +147,12 @@ impl Record {
         }
     }
 
+    /// An empty record that only says that something has happened. It is stored as a link, because every
+    /// release can read that kind.
+    pub fn marker(now: Millis, expires_at: Millis) -> Self {
+        Self::new(Kind::Link, b"", now, expires_at)
+    }
+
     pub fn owned_by(self, subject: Option<&str>, client_id: Option<&str>) -> Self {
         Self { subject: subject.map(Into::into), client_id: client_id.map(Into::into), ..self }
     }

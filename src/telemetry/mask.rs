@@ -11,6 +11,8 @@ use aho_corasick::{AhoCorasick, Input};
 use memchr::{memchr2, memchr3, memmem};
 use percent_encoding::percent_decode_str;
 
+use crate::names::{LINK_PREFIX, REFRESH_TOKEN_PREFIX};
+
 pub const MASK: &str = "[masked]";
 
 /// A field whose name contains one of these has a secret value.
@@ -20,8 +22,9 @@ static SECRET_WORDS: LazyLock<AhoCorasick> = LazyLock::new(|| {
 });
 
 /// How JWTs, and the gateway's refresh and link tokens, begin.
-static TOKEN_STARTS: LazyLock<AhoCorasick> =
-    LazyLock::new(|| AhoCorasick::new(["eyJ", "rtr_", "rtl_"]).expect("the words are few"));
+static TOKEN_STARTS: LazyLock<AhoCorasick> = LazyLock::new(|| {
+    AhoCorasick::new(["eyJ", REFRESH_TOKEN_PREFIX, LINK_PREFIX]).expect("the words are few")
+});
 
 /// How far a field's name reaches on each side of its secret word.
 const NAME_REACH: usize = 64;

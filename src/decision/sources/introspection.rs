@@ -14,12 +14,13 @@ use crate::decision::header_places::Holds;
 use crate::decision::places::Places;
 use crate::decision::token_header::authorization;
 use crate::jwt::{Claims, looks_like_jwt};
+use crate::names::{LINK_PREFIX, REFRESH_TOKEN_PREFIX};
 use crate::provider::{Introspected, Introspector, Provider};
 use crate::rejection::{Reason, Rejection};
 use crate::trace::Trace;
 
 /// How the gateway's own refresh and link tokens start.
-const OWN_PREFIXES: [&str; 2] = ["rtr_", "rtl_"];
+const OWN_PREFIXES: [&str; 2] = [REFRESH_TOKEN_PREFIX, LINK_PREFIX];
 
 pub struct IntrospectionSource {
     pub name: String,

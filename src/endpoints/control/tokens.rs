@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use super::{Failure, Fields};
 use crate::clock::timestamp;
 use crate::gateway::Gateway;
-use crate::signing::{Grant, Signer};
+use crate::signing::{PairRequest, Signer};
 
 pub async fn issue(gateway: &Gateway, fields: Fields) -> Result<Value, Failure> {
     let fields = fields.only(&["subject", "client_id", "scope", "claims", "ttl"])?;
@@ -14,7 +14,7 @@ pub async fn issue(gateway: &Gateway, fields: Fields) -> Result<Value, Failure> 
         .json("claims")?
         .map(|claims| claims.as_object().ok_or_else(|| Failure::invalid("claims", "must be an object")));
     let client_id = fields.text("client_id")?.map(str::to_owned);
-    let grant = Grant {
+    let grant = PairRequest {
         subject: fields.required("subject")?.to_owned(),
         bound: client_id.is_some(),
         client_id,

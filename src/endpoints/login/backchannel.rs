@@ -13,7 +13,7 @@ use crate::endpoints::form::Form;
 use crate::gateway::{Gateway, RequestBody};
 use crate::login::{Login, LogoutToken};
 use crate::rejection::{Reason, Rejection, json_response};
-use crate::store::{self, FRESH, Handle, Id, Kind, Owner, Position, Record, Store};
+use crate::store::{self, FRESH, Handle, Id, Owner, Position, Record, Store};
 use crate::telemetry::Report;
 
 pub async fn answer(
@@ -91,10 +91,7 @@ async fn end_sessions(store: &Arc<Store>, login: &Login, token: &LogoutToken) ->
     // This marker keeps a replay of the token from ending later sessions. Comparing the times above already
     // does that, except within the same second. So a failure to store it does not fail the logout.
     let _ = store
-        .insert(
-            marker,
-            Record::new(Kind::Link, b"", clock::now(), token.accepted_until.min(clock::now() + 86_400_000)),
-        )
+        .insert(marker, Record::marker(clock::now(), token.accepted_until.min(clock::now() + 86_400_000)))
         .await;
     Ok(())
 }

@@ -4,7 +4,7 @@ use super::failure::{Failure, require};
 use crate::endpoints::form::Form;
 use crate::gateway::Gateway;
 use crate::rejection::Rejection;
-use crate::signing::{Grant, Pair, Signer};
+use crate::signing::{Pair, PairRequest, Signer};
 use crate::store::{Kind, Record};
 use crate::trace::Trace;
 use crate::{clock, jwt};
@@ -56,7 +56,7 @@ pub async fn trade(
         return Err(Failure::new("invalid_scope", "scope is wider than what an exchange grants"));
     }
     let subject = format!("{}{subject}", settings.subject_prefix);
-    let grant = Grant {
+    let grant = PairRequest {
         subject: subject.clone(),
         // Callers are not authenticated, so the name that one gives is not put in a token.
         client_id: Some(settings.client_id.clone()),
