@@ -28,6 +28,11 @@ jobs:
             echo "::error::The tag is $GITHUB_REF_NAME, but Cargo.toml has the version $version."
             exit 1
           fi
+      - name: Check that the image has somewhere to go
+        if: vars.REGISTRY == ''
+        run: |
+          echo "::error::Set the repository variable REGISTRY to the host of a container registry."
+          exit 1
 
   test:
     name: Test
@@ -130,13 +135,14 @@ jobs:
       # The last stage runs no command, so one machine builds it for both architectures.
       - name: Push the image
         env:
-          TOKEN: ${{ github.token }}
+          TOKEN: ${{ secrets.REGISTRY_TOKEN || github.token }}
+          REGISTRY: ${{ vars.REGISTRY }}
           REPOSITORY: ${{ github.repository }}
           SOURCE: ${{ github.server_url }}/${{ github.repository }}
         run: |
           version=${GITHUB_REF_NAME#v}
-          image=ghcr.io/${REPOSITORY,,}:$version
-          docker login ghcr.io --username "$GITHUB_ACTOR" --password-stdin <<<"$TOKEN"
+          image=$REGISTRY/${REPOSITORY,,}:$version
+          docker login "$REGISTRY" --username "$GITHUB_ACTOR" --password-stdin <<<"$TOKEN"
           for platform in amd64 arm64; do
             docker buildx build --platform "linux/$platform" --build-context "ready=ready-$platform" \
               --label "org.opencontainers.image.source=$SOURCE" \
