@@ -41,8 +41,10 @@ const HEAD_MARGIN: usize = 192 << 10;
 /// How long an upload that nobody wants is still read.
 const DISCARD_TIME: Duration = Duration::from_secs(2);
 
+type Protocol = h2::server::Connection<Paced<Batched<Stream>, fn()>, Bytes>;
+
 pub struct Connection {
-    protocol: h2::server::Connection<Paced<Batched<Stream>, fn()>, Bytes>,
+    protocol: Protocol,
     socket: Batched<Stream>,
 }
 

@@ -150,7 +150,7 @@ impl Setup {
     }
 
     fn command(&self, arguments: &[&str]) -> Command {
-        let binary = env!("CARGO_BIN_EXE_reftoken");
+        let binary = &std::env::var("REFTOKEN_BIN").unwrap_or_else(|_| env!("CARGO_BIN_EXE_reftoken").into());
         let mut command = Command::new(if self.memory_cap.is_some() { "sh" } else { binary });
         if let Some(megabytes) = self.memory_cap {
             command.args(["-c", &format!("ulimit -d {} && exec \"$0\" \"$@\"", megabytes * 1000), binary]);
