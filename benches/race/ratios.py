@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from statistics import median
 
 from . import chart, traffic
 from .contenders import CONTENDERS, Contender
@@ -11,7 +10,7 @@ from .load import Sample, alone, compete
 from .proxy import run_all, run_one
 from .report import MB, paragraph, table
 from .traffic import TINY, Load
-from .trial import Trial, cost, cost_ratio, print_costs, resident, round_ratios
+from .trial import Trial, cost, cost_ratio, print_costs, resident
 
 PLAIN, TUNED = "plain build", "tuned build"
 
@@ -55,7 +54,7 @@ class Result:
     theirs: Sequence[Sample]
 
     def ratio(self, build: str) -> float:
-        return median(round_ratios(self.ours[build], self.theirs))
+        return cost(self.ours[build]) / cost(self.theirs)
 
 
 def builds() -> dict[str, str]:

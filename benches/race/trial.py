@@ -8,7 +8,7 @@ from statistics import median
 from .contenders import Contender
 from .lab import Lab
 from .load import Sample
-from .report import MB, Verdicts, spread, table
+from .report import MB, Verdicts, spread, table, with_range
 
 
 @dataclass(frozen=True)
@@ -31,13 +31,10 @@ def resident(samples: Sequence[Sample]) -> float:
     return median(sample.resident_bytes for sample in samples)
 
 
-def round_ratios(ours: Sequence[Sample], theirs: Sequence[Sample]) -> list[float]:
-    """Only samples of one round are compared, because the machine's speed drifts between rounds."""
-    return [one.cost / other.cost for one, other in zip(ours, theirs, strict=True)]
-
-
 def cost_ratio(ours: Sequence[Sample], theirs: Sequence[Sample]) -> str:
-    return spread(round_ratios(ours, theirs), ".2f")
+    """The ratio of the medians, with the least and the greatest ratio within one round."""
+    by_round = [one.cost / other.cost for one, other in zip(ours, theirs, strict=True)]
+    return with_range(cost(ours) / cost(theirs), by_round, ".2f")
 
 
 def print_costs(results: Mapping[str, Sequence[Sample]], against: Sequence[Sample] | None = None) -> None:
