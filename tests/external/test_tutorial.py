@@ -61,8 +61,8 @@ class Reader:
             terminal.line_with(" ready")
             yield terminal
         assert "WARN" not in terminal.log.read_text()
-        own_ports = self.ports["8400"], self.ports["8402"]
-        eventually(lambda: not any(map(is_listening, own_ports)), "the gateway to stop")
+        # A closed port is not enough, because a draining gateway still answers on the browser's connections.
+        eventually(lambda: " stopped" in terminal.log.read_text(), "the gateway to stop")
 
     def log_in(self, window, name):
         window.goto(self.home)
