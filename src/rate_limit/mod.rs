@@ -101,7 +101,10 @@ impl Limiter {
             return wait;
         }
         let name = key.with_parts(|parts| [&self.name[..], &parts.join(&0)].concat());
-        match self.store.count_request(&name, interval, tolerance).await {
+        let answer = self.store.count_request(&name, interval, tolerance).await;
+        // Answers come in any order. Counted at the time that it asked, a request could seem to come too early.
+        let now = COUNTERS.began.elapsed().as_micros() as u64;
+        match answer {
             Ok(0) => {
                 table.count(slot, now, interval, tolerance);
                 0
@@ -111,8 +114,7 @@ impl Limiter {
                 if THROTTLE.allows() {
                     tracing::warn!(%error, "a shared rate limit is counted by each replica alone for now");
                 }
-                self.shared_retry_at
-                    .store(COUNTERS.began.elapsed().as_micros() as u64 + SHARED_RETRY, Relaxed);
+                self.shared_retry_at.store(now + SHARED_RETRY, Relaxed);
                 table.count(slot, now, interval, tolerance)
             }
         }
