@@ -4,12 +4,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use http::Request;
+use reftoken::checklist::Checklist;
 use reftoken::config::{NamedKey, Origin};
 use reftoken::crypto::{Algorithm, PrivateKey, jwk};
 use reftoken::gateway::{Explanation, Gateway, Peer};
 use reftoken::session::Sessions;
 use reftoken::store::{Access, Store};
-use reftoken::trace::Trace;
 use serde_json::json;
 
 #[global_allocator]
@@ -72,7 +72,7 @@ async fn measure(gateway: &Gateway, name: &str, path: &str, header: &str, values
             Request::get(path).header("host", "app.example").header("accept", "*/*").header(header, value);
         let head = request.body(()).unwrap().into_parts().0;
         let began = Instant::now();
-        let outcome = gateway.explain(head, &peer, &mut Trace::off()).await;
+        let outcome = gateway.explain(head, &peer, &mut Checklist::off()).await;
         times.push(began.elapsed());
         assert!(
             matches!(outcome, Explanation::Forwarded(head, _) if head.headers["x-user"] == format!("user-{number}"))

@@ -8,6 +8,7 @@
 #![doc(hidden)]
 
 pub mod cache;
+pub mod checklist;
 pub mod cli;
 pub mod clock;
 pub mod config;
@@ -29,7 +30,6 @@ pub mod signing;
 pub mod store;
 pub mod telemetry;
 pub mod text;
-pub mod trace;
 pub mod transport;
 
 /// The settings of every property test: the same cases on each run.

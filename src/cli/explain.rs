@@ -9,11 +9,11 @@ use http::request::Parts;
 use http::{HeaderName, HeaderValue, Method, Request, Uri};
 
 use super::{Failure, print};
+use crate::checklist::Checklist;
 use crate::config::Location;
 use crate::gateway::{Explanation, Gateway, Peer};
 use crate::store::{Access, Store};
 use crate::telemetry::mask;
-use crate::trace::Trace;
 
 #[derive(clap::Args)]
 #[command(
@@ -40,7 +40,7 @@ pub fn run(arguments: Arguments) -> Result<(), Failure> {
     let mut config = super::load(arguments.config)?;
     (config.log.access, config.tracing) = (false, None);
     let (peer, in_memory) = (Peer::new(arguments.from, config.tls.is_some()), !config.store.is_shared());
-    let (mut trace, signs) = (Trace::on(), config.signing.is_some());
+    let (mut checklist, signs) = (Checklist::on(), config.signing.is_some());
     // A SQLite file that is not there yet holds no session, as an empty memory store does.
     if matches!(&config.store.location, Location::Sqlite(path) if !path.exists()) {
         config.store.location = Location::Memory;
@@ -49,9 +49,9 @@ pub fn run(arguments: Arguments) -> Result<(), Failure> {
     let _inside = runtime.enter();
     let store = Arc::new(Store::open(&config.store, Access::ReadOnly)?);
     let gateway = Gateway::new(config, store, None, Access::ReadOnly);
-    let explanation = runtime.block_on(gateway.explain(head, &peer, &mut trace));
+    let explanation = runtime.block_on(gateway.explain(head, &peer, &mut checklist));
 
-    let steps = trace.steps().iter().map(|step| {
+    let steps = checklist.steps().iter().map(|step| {
         format!("{:<4}  {:<10}  {}", if step.passed { "ok" } else { "FAIL" }, step.name, step.detail)
     });
     let mut lines: Vec<_> = steps.chain([String::new()]).collect();
@@ -83,7 +83,7 @@ pub fn run(arguments: Arguments) -> Result<(), Failure> {
             );
         }
     }
-    let missed_record = trace
+    let missed_record = checklist
         .steps()
         .iter()
         .any(|step| !step.passed && (step.name == "session" || (signs && step.name == "signature")));

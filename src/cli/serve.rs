@@ -40,11 +40,11 @@ pub fn until_stopped<T>(
     origin: Origin,
     started: impl FnOnce(&Server) -> Result<T, Failure>,
 ) -> Result<(), Failure> {
-    let (config, sources) = origin.load();
+    let (config, files) = origin.load();
     let config = config?;
     let runtime = server::runtime(server::workers(&config))?;
     let outcome = runtime.block_on(async {
-        let server = Server::start(config, origin, sources).await?;
+        let server = Server::start(config, origin, files).await?;
         let _kept = started(&server)?;
         server.run().await;
         Ok(())

@@ -2,23 +2,23 @@
 
 use super::document::Node;
 use super::problems::{Problems, child};
-use super::sources::Sources;
+use super::watched::WatchedFiles;
 
 /// Runs on the parsed tree, so that a value can never add keys.
-pub fn expand_tree(node: &mut Node, path: &str, sources: &mut Sources, problems: &mut Problems) {
+pub fn expand_tree(node: &mut Node, path: &str, files: &mut WatchedFiles, problems: &mut Problems) {
     match node {
-        Node::Text(text) => match expand(text, |name| look_up(name, sources)) {
+        Node::Text(text) => match expand(text, |name| look_up(name, files)) {
             Ok(expanded) => *text = expanded,
             Err(message) => problems.unreadable(path, message),
         },
         Node::List(items) => {
             for (at, item) in items.iter_mut().enumerate() {
-                expand_tree(item, &format!("{path}[{at}]"), sources, problems);
+                expand_tree(item, &format!("{path}[{at}]"), files, problems);
             }
         }
         Node::Map(entries) => {
             for (key, value) in entries {
-                expand_tree(value, &child(path, key), sources, problems);
+                expand_tree(value, &child(path, key), files, problems);
             }
         }
         _ => {}
@@ -44,9 +44,9 @@ fn expand(text: &str, mut look_up: impl FnMut(&str) -> Result<String, String>) -
     Ok(expanded + rest)
 }
 
-fn look_up(name: &str, sources: &mut Sources) -> Result<String, String> {
+fn look_up(name: &str, files: &mut WatchedFiles) -> Result<String, String> {
     if let Some(path) = name.strip_prefix("file:") {
-        return sources.parse(path, |text| {
+        return files.parse(path, |text| {
             Ok(text.strip_suffix("\r\n").or_else(|| text.strip_suffix('\n')).unwrap_or(text).to_owned())
         });
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use indexmap::IndexMap;
 
 use super::headers::NamesInUse;
-use super::{Checker, KeySource, Login, OWN_ISSUER, Provider, ProviderEndpoint, TENANT, TokenSource, file};
+use super::{Checker, KeySource, Login, OWN_ISSUER, Provider, ProviderEndpoint, TENANT, TokenPlace, file};
 use crate::crypto::Algorithm;
 
 #[derive(Clone)]
@@ -20,7 +20,7 @@ pub struct Issuer {
     pub provider: Option<Provider>,
     pub login: Option<Login>,
     pub introspection: Option<file::Introspection>,
-    pub token_from: Vec<TokenSource>,
+    pub token_from: Vec<TokenPlace>,
     pub exchange: Option<Exchange>,
 }
 
@@ -99,7 +99,7 @@ impl Checker {
                 "needs `signing`; add that section",
             );
             let token_rules = self.token_rules(&path, issuer);
-            let token_from = self.token_sources(&path, issuer, in_use);
+            let token_from = self.token_places(&path, issuer, in_use);
             let exchange = issuer.exchange.as_ref().and_then(|exchange| self.exchange(&path, name, exchange));
             let has_id_tokens = issuer.login.as_ref().is_some_and(file::Login::is_openid);
             if has_id_tokens {

@@ -156,7 +156,7 @@ impl Checker {
             max_stale: jwks.max_stale.0,
             ca,
             insecure_http: jwks.insecure_http,
-            bearer_token_file: jwks.bearer_token_file.as_deref().map(|file| self.sources.resolve(file)),
+            bearer_token_file: jwks.bearer_token_file.as_deref().map(|file| self.files.resolve(file)),
         })
     }
 

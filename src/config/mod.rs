@@ -22,12 +22,12 @@ mod reader;
 mod routes;
 mod sessions;
 mod signing;
-mod sources;
 mod store;
 mod tls;
-mod token_sources;
+mod token_places;
 mod tracing;
 mod warnings;
+mod watched;
 
 use std::net::SocketAddr;
 use std::path::Path;
@@ -47,11 +47,11 @@ pub use rate_limit::RateLimit;
 pub use routes::{Route, Routes, StepUp};
 pub use sessions::{LOGOUT_HEADER, SUBJECT_HEADER, SessionRule};
 pub use signing::{NamedKey, OWN_ISSUER, Signing, SigningKeys};
-pub use sources::Sources;
 pub use store::{Location, Redis, Store, Topology};
 pub use tls::Tls;
-pub use token_sources::{Scheme, TokenSource};
+pub use token_places::{Scheme, TokenPlace};
 pub use tracing::Tracing;
+pub use watched::WatchedFiles;
 
 use crate::crypto::trust::Authority;
 use document::Node;
@@ -106,12 +106,12 @@ pub struct Origin {
 
 impl Origin {
     /// Also gives the files that were read, even on failure, so that a repair is noticed.
-    pub fn load(&self) -> (Result<Config, Problems>, Sources) {
+    pub fn load(&self) -> (Result<Config, Problems>, WatchedFiles) {
         let mut checker = self.checker();
         let file = self.read_tree(&mut checker).and_then(|tree| checker.read(tree));
         let config = file.and_then(|file| checker.check(file));
-        let Checker { problems, sources } = checker;
-        (config.filter(|_| problems.is_empty()).ok_or(problems), sources)
+        let Checker { problems, files } = checker;
+        (config.filter(|_| problems.is_empty()).ok_or(problems), files)
     }
 
     /// Reads `admin.listen` alone. A running gateway may have refused the rest of the file, and must
@@ -128,11 +128,11 @@ impl Origin {
         let name =
             self.file.as_ref().map_or_else(|| "command line".into(), |file| file.display().to_string());
         let folder = self.file.as_deref().and_then(Path::parent).unwrap_or(Path::new(""));
-        Checker { problems: Problems::new(name), sources: Sources::new(folder) }
+        Checker { problems: Problems::new(name), files: WatchedFiles::new(folder) }
     }
 
-    fn read_tree(&self, Checker { problems, sources }: &mut Checker) -> Option<Node> {
-        let text = self.file.as_ref().map_or(Ok(String::new()), |file| sources.read_text(file));
+    fn read_tree(&self, Checker { problems, files }: &mut Checker) -> Option<Node> {
+        let text = self.file.as_ref().map_or(Ok(String::new()), |file| files.read_text(file));
         let mut tree = problems.take("", text.and_then(|text| Node::parse(&text)))?;
         for (path, value) in &self.overrides {
             set(&mut tree, path, value);
@@ -150,12 +150,12 @@ pub fn schema() -> schemars::Schema {
 /// records its problem and gives `None`.
 struct Checker {
     problems: Problems,
-    sources: Sources,
+    files: WatchedFiles,
 }
 
 impl Checker {
     fn read(&mut self, mut tree: Node) -> Option<file::File> {
-        interpolate::expand_tree(&mut tree, "", &mut self.sources, &mut self.problems);
+        interpolate::expand_tree(&mut tree, "", &mut self.files, &mut self.problems);
         reader::read(&tree, &mut self.problems)
     }
 
@@ -299,7 +299,7 @@ impl Checker {
         file: &str,
         parse: impl FnOnce(&str) -> Result<T, String>,
     ) -> Option<T> {
-        self.problems.take(path, self.sources.parse(file, parse))
+        self.problems.take(path, self.files.parse(file, parse))
     }
 
     fn authority(&mut self, path: &str, file: Option<&str>) -> Option<Authority> {

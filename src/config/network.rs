@@ -115,7 +115,7 @@ impl Checker {
 
     pub(super) fn endpoint(&mut self, path: &str, url: &str) -> Option<Endpoint> {
         let endpoint = match url.trim().split_once("://") {
-            Some(("unix", socket)) if !socket.is_empty() => Ok(Endpoint::Unix(self.sources.resolve(socket))),
+            Some(("unix", socket)) if !socket.is_empty() => Ok(Endpoint::Unix(self.files.resolve(socket))),
             Some(("http", rest)) => tcp(Transport::Http, rest, 80),
             Some(("https", rest)) => tcp(Transport::Https, rest, 443),
             Some(("h2c", rest)) => tcp(Transport::H2c, rest, 80),

@@ -162,7 +162,7 @@ impl Checker {
                     audience: client.key_audience.clone(),
                 }
             }
-            (None, None, Some(file)) => ClientCredential::AssertionFile(self.sources.resolve(file)),
+            (None, None, Some(file)) => ClientCredential::AssertionFile(self.files.resolve(file)),
             _ if self.problems.is_unreadable(&at("secret")) => return None,
             _ => {
                 return self.problems.take(

@@ -129,7 +129,7 @@ impl Checker {
         let location = match store.url.trim().split_once("://") {
             Some(("memory", "")) => Ok(Location::Memory),
             Some(("sqlite", path)) if !matches!(path, "" | ":memory:") => {
-                Ok(Location::Sqlite(self.sources.resolve(path)))
+                Ok(Location::Sqlite(self.files.resolve(path)))
             }
             Some((scheme, rest)) => {
                 redis(scheme, rest, store, ca).map(|redis| Location::Redis(Box::new(redis)))

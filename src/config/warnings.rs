@@ -1,6 +1,6 @@
 //! Configurations that load, but probably do not do what their author meant.
 
-use super::{Auth, Checker, Config, Issuer, KeySource, Location, RemoteKeys, TokenSource, file};
+use super::{Auth, Checker, Config, Issuer, KeySource, Location, RemoteKeys, TokenPlace, file};
 
 impl Checker {
     pub(super) fn look_for_mistakes(&mut self, file: &file::File, config: &Config) {
@@ -87,13 +87,13 @@ impl Checker {
         for issuer in &config.issuers {
             for place in &issuer.token_from {
                 let effect = match place {
-                    TokenSource::Query(_) => {
+                    TokenPlace::Query(_) => {
                         "a token in the query stays in the URL, so the app and the proxy's log get it, verified or not"
                     }
-                    TokenSource::Subprotocol(_) => {
+                    TokenPlace::Subprotocol(_) => {
                         "a browser's handshake fails unless the app chooses another subprotocol"
                     }
-                    TokenSource::Header(..) | TokenSource::Cookie(_) => continue,
+                    TokenPlace::Header(..) | TokenPlace::Cookie(_) => continue,
                 };
                 self.problems.warn(
                     &format!("issuers.{}.token_from", issuer.name),
@@ -202,7 +202,7 @@ impl Checker {
 }
 
 /// The places in which a token is looked for when `first` is listed before `second`.
-fn places_in_order<'a>(first: &'a Issuer, second: &'a Issuer) -> Vec<&'a TokenSource> {
+fn places_in_order<'a>(first: &'a Issuer, second: &'a Issuer) -> Vec<&'a TokenPlace> {
     let only_second = second.token_from.iter().filter(|place| !first.token_from.contains(place));
     first.token_from.iter().chain(only_second).collect()
 }

@@ -3,12 +3,12 @@
 use serde_json::Value;
 
 use super::sources::Identity;
+use crate::checklist::Checklist;
 use crate::clock::Millis;
 use crate::config::Route;
 use crate::login::check_step_up;
 use crate::rejection::{Reason, Rejection};
 use crate::telemetry::mask;
-use crate::trace::Trace;
 
 /// Checks the route's `require`. A request with no identity passes: on a route that has requirements, only an
 /// allowed CORS preflight gets this far without one.
@@ -16,7 +16,7 @@ pub fn check(
     route: &Route,
     identity: Option<&Identity<'_>>,
     now: Millis,
-    trace: &mut Trace,
+    checklist: &mut Checklist,
 ) -> Result<(), Rejection> {
     let Some(identity) = identity else { return Ok(()) };
     let claims = match identity.claims() {
@@ -26,16 +26,16 @@ pub fn check(
         }
         None => return Ok(()),
     };
-    check_step_up(&route.step_up, claims, now, trace)?;
+    check_step_up(&route.step_up, claims, now, checklist)?;
     if !route.scopes.is_empty() {
         let has_all = route.scopes.iter().all(|wanted| claims.scopes().any(|scope| scope == wanted));
-        trace.check("scopes", has_all, Reason::InsufficientScope, || {
+        checklist.check("scopes", has_all, Reason::InsufficientScope, || {
             format!("expected all of {:?}, received {:?}", route.scopes, claims.scopes().collect::<Vec<_>>())
         })?;
     }
     for (name, allowed) in &route.claims {
         let matches = claims.has_any(name, allowed);
-        trace.check("claim", matches, Reason::ClaimMismatch, || {
+        checklist.check("claim", matches, Reason::ClaimMismatch, || {
             format!(
                 "expected one of {} in {name}, received {}",
                 Value::from(allowed.clone()),
@@ -45,7 +45,7 @@ pub fn check(
     }
     for (name, allowed) in &route.words {
         let mut words = claims.values(name).filter_map(Value::as_str).flat_map(str::split_whitespace);
-        trace.check(
+        checklist.check(
             "words",
             words.any(|word| allowed.iter().any(|other| other == word)),
             Reason::ClaimMismatch,

@@ -6,11 +6,11 @@ use super::origin;
 use super::receive::Received;
 use super::route::Route;
 use super::sources::{Identity, Lookup};
+use crate::checklist::Checklist;
 use crate::clock::Millis;
 use crate::config::Auth;
 use crate::rejection::{Reason, Rejection};
 use crate::telemetry::Report;
-use crate::trace::Trace;
 
 #[derive(Default)]
 pub struct Caller<'a> {
@@ -43,15 +43,15 @@ pub async fn identify<'a>(
     received: &Received,
     trusted_origins: &[String],
     now: Millis,
-    trace: &mut Trace,
+    checklist: &mut Checklist,
 ) -> Result<Caller<'a>, Rejection> {
     let (auth, credentials, mut caller) = (route.settings.auth, &received.credentials, Caller::default());
     if auth == Auth::None || (route.settings.allow_preflight && origin::preflight_method(head).is_some()) {
-        trace.note("credential", true, || "none is read here; any that was sent is removed".into());
+        checklist.note("credential", true, || "none is read here; any that was sent is removed".into());
         return Ok(caller);
     }
     if let Some(what) = credentials.repeated {
-        return Err(trace.refuse(
+        return Err(checklist.refuse(
             "credential",
             Reason::AmbiguousCredentials,
             format!("the request has too many {what}"),
@@ -68,7 +68,7 @@ pub async fn identify<'a>(
     };
     let mut deciding = found_after(0);
     if deciding.is_none() {
-        trace.check("credential", auth == Auth::Optional, Reason::TokenMissing, || {
+        checklist.check("credential", auth == Auth::Optional, Reason::TokenMissing, || {
             let names = &route.settings.accept;
             format!("expected a credential of one of {names:?}, received none")
         })?;
@@ -78,11 +78,11 @@ pub async fn identify<'a>(
     let uses_cookie = deciding.is_some_and(|(.., credential)| credential.in_cookie)
         || other_references.any(|credential| credential.in_cookie);
     if uses_cookie {
-        origin::check(head, received, trusted_origins, trace)?;
+        origin::check(head, received, trusted_origins, checklist)?;
     }
 
     while let Some((at, source, credential)) = deciding.take() {
-        match source.verify(credential, lookup, trace).await {
+        match source.verify(credential, lookup, checklist).await {
             Ok(identity) => caller.identity = Some(identity),
             // A browser cannot drop a stale cookie. If it decided alone, no login would ever get past it.
             Err(refusal)
@@ -104,7 +104,7 @@ pub async fn identify<'a>(
             continue;
         }
         // Boxed so that requests with one credential do not carry this state.
-        match Box::pin(rule.verify(Lookup { needs_claims: false, ..lookup }, trace)).await {
+        match Box::pin(rule.verify(Lookup { needs_claims: false, ..lookup }, checklist)).await {
             Ok(session) => caller.others.push(Identity::Session(session)),
             Err(refusal) if refusal.reason.is_unauthenticated() => {}
             Err(rejection) => return Err(rejection),

@@ -6,19 +6,23 @@
 use std::net::IpAddr;
 
 use super::sources::Identity;
+use crate::checklist::Checklist;
 use crate::config::file::LimitBy;
 use crate::rate_limit::{Key, Limiter};
 use crate::rejection::Rejection;
-use crate::trace::Trace;
 
 /// Runs before any credential is looked up, so that it counts and stops guesses too.
-pub async fn by_address(limiters: &[Limiter], client: IpAddr, trace: &mut Trace) -> Result<(), Rejection> {
+pub async fn by_address(
+    limiters: &[Limiter],
+    client: IpAddr,
+    checklist: &mut Checklist,
+) -> Result<(), Rejection> {
     let by_address = limiters.iter().filter(|limiter| limiter.settings.by == LimitBy::Address);
     for limiter in by_address.clone().skip(1) {
         limiter.peek(Key::Address(client))?;
     }
     for limiter in by_address {
-        admit(limiter, Key::Address(client), trace).await?;
+        admit(limiter, Key::Address(client), checklist).await?;
     }
     Ok(())
 }
@@ -28,7 +32,7 @@ pub async fn by_caller(
     limiters: &[Limiter],
     identity: Option<&Identity<'_>>,
     client: IpAddr,
-    trace: &mut Trace,
+    checklist: &mut Checklist,
 ) -> Result<(), Rejection> {
     let by_caller = limiters.iter().filter(|limiter| limiter.settings.by != LimitBy::Address);
     let name_for = |limiter: &Limiter| name_of(identity?, limiter.settings.by);
@@ -36,7 +40,7 @@ pub async fn by_caller(
         limiter.peek(key_of(identity, &name_for(limiter), client))?;
     }
     for limiter in by_caller {
-        admit(limiter, key_of(identity, &name_for(limiter), client), trace).await?;
+        admit(limiter, key_of(identity, &name_for(limiter), client), checklist).await?;
     }
     Ok(())
 }
@@ -62,11 +66,11 @@ fn name_of(identity: &Identity<'_>, by: LimitBy) -> Option<(&'static str, String
     named.or_else(|| Some(("credential", identity.id().to_string())))
 }
 
-async fn admit(limiter: &Limiter, key: Key<'_>, trace: &mut Trace) -> Result<(), Rejection> {
-    if !trace.is_on() {
+async fn admit(limiter: &Limiter, key: Key<'_>, checklist: &mut Checklist) -> Result<(), Rejection> {
+    if !checklist.is_on() {
         return limiter.admit(key).await;
     }
-    trace.note("rate_limit", true, || match key {
+    checklist.note("rate_limit", true, || match key {
         Key::Address(address) => format!("a real request would count against the address {address}"),
         Key::Named { source, kind, .. } => {
             format!("a real request would count against its {kind} at `{source}`")

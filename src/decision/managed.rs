@@ -4,7 +4,7 @@ use http::HeaderName;
 use http::header::{AUTHORIZATION, COOKIE, SEC_WEBSOCKET_PROTOCOL};
 use indexmap::IndexSet;
 
-use crate::config::{Config, TokenSource};
+use crate::config::{Config, TokenPlace};
 use crate::names::{REFTOKEN_ERROR, X_FORWARDED_HOST, X_FORWARDED_PROTO, X_REQUEST_ID};
 use crate::telemetry::spans::TRACEPARENT;
 
@@ -23,9 +23,9 @@ pub fn in_requests(config: &Config) -> IndexSet<HeaderName> {
     names.extend(config.claim_headers.iter().map(|(name, _)| name.clone()));
     names.extend(config.issuers.iter().flat_map(|issuer| &issuer.token_from).filter_map(
         |place| match place {
-            TokenSource::Header(name, _) => Some(name.clone()),
-            TokenSource::Subprotocol(_) => Some(SEC_WEBSOCKET_PROTOCOL),
-            TokenSource::Cookie(_) | TokenSource::Query(_) => None,
+            TokenPlace::Header(name, _) => Some(name.clone()),
+            TokenPlace::Subprotocol(_) => Some(SEC_WEBSOCKET_PROTOCOL),
+            TokenPlace::Cookie(_) | TokenPlace::Query(_) => None,
         },
     ));
     names.extend(config.tracing.as_ref().map(|_| TRACEPARENT));

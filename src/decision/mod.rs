@@ -36,6 +36,7 @@ pub use refusal::{Refusal, login_url, return_target};
 pub use reserved::ReservedHeaders;
 pub use route::Route;
 
+use crate::checklist::Checklist;
 use crate::clock;
 use crate::config::Config;
 use crate::proxy::Upstreams;
@@ -44,7 +45,6 @@ use crate::rejection::Rejection;
 use crate::routing::Router;
 use crate::telemetry::metrics::RouteMetrics;
 use crate::telemetry::{Report, Reporter};
-use crate::trace::Trace;
 use app_headers::AppHeaders;
 use own_paths::{OwnEndpoint, OwnPaths};
 use places::Places;
@@ -121,13 +121,13 @@ impl Decider {
     }
 
     /// `report` is told each finding as it is made, because the client may leave before the end.
-    /// With `trace` on, each check is recorded and nothing is written to the store.
+    /// With `checklist` on, each check is recorded and nothing is written to the store.
     pub async fn decide(
         &self,
         mut head: Box<Parts>,
         peer: &Peer,
         report: &mut Report,
-        trace: &mut Trace,
+        checklist: &mut Checklist,
     ) -> Decision<'_> {
         let received = match self.receiver.receive(&mut head, peer, report) {
             Ok(received) => received,
@@ -141,19 +141,20 @@ impl Decider {
             let limiter = self.own_limiter.as_ref().filter(|_| head.uri.path().contains("/.reftoken/"));
             if let Some(limiter) = limiter
                 && let Err(rejection) =
-                    Box::pin(limit::by_address(std::slice::from_ref(limiter), received.client, trace)).await
+                    Box::pin(limit::by_address(std::slice::from_ref(limiter), received.client, checklist))
+                        .await
             {
                 let allows_any_origin = matches!(endpoint, OwnEndpoint::OAuth(_));
                 return Decision::Refuse(Refusal { allows_any_origin, ..rejection.into() });
             }
             return Decision::AnswerOurselves(endpoint, head, received);
         }
-        let route = match route::find(&self.router, &head, &received, trace) {
+        let route = match route::find(&self.router, &head, &received, checklist) {
             Ok(route) => route,
             Err(rejection) => return Decision::Refuse(rejection.into()),
         };
         report.routed(&route.metrics);
-        match self.admit(route, &mut head, &received, peer, report, trace).await {
+        match self.admit(route, &mut head, &received, peer, report, checklist).await {
             Ok(caller) => Decision::Allow(Allowed { route, caller, head, received }),
             Err(rejection) => {
                 let origin = self.public_urls.of(&head, &received);
@@ -170,15 +171,15 @@ impl Decider {
         received: &Received,
         peer: &Peer,
         report: &mut Report,
-        trace: &mut Trace,
+        checklist: &mut Checklist,
     ) -> Result<Caller<'a>, Rejection> {
         let (settings, now) = (&route.settings, clock::now());
-        let stripped_target = rewrite::strip_prefix(settings, &head.uri, trace)?;
+        let stripped_target = rewrite::strip_prefix(settings, &head.uri, checklist)?;
         // The limits are boxed, so that requests on other routes do not carry their state.
         if !route.limiters.is_empty() {
-            Box::pin(limit::by_address(&route.limiters, received.client, trace)).await?;
+            Box::pin(limit::by_address(&route.limiters, received.client, checklist)).await?;
         }
-        let caller = identify::identify(route, head, received, &self.trusted_origins, now, trace).await;
+        let caller = identify::identify(route, head, received, &self.trusted_origins, now, checklist).await;
         caller.iter().for_each(|caller| caller.add_to(report));
         // A request that fails in an outage is not counted. It has no identity, so it would use up the
         // allowance of its address.
@@ -186,10 +187,10 @@ impl Decider {
             && !caller.as_ref().is_err_and(|outage| outage.reason.status().is_server_error())
         {
             let identity = caller.as_ref().ok().and_then(|caller| caller.identity.as_ref());
-            Box::pin(limit::by_caller(&route.limiters, identity, received.client, trace)).await?;
+            Box::pin(limit::by_caller(&route.limiters, identity, received.client, checklist)).await?;
         }
         let caller = caller?;
-        authorize::check(settings, caller.identity.as_ref(), now, trace)?;
+        authorize::check(settings, caller.identity.as_ref(), now, checklist)?;
         self.app_headers.add(&mut head.headers, &caller, settings.forward, now).await?;
         received.add_forwarding_headers(&mut head.headers, peer, report.id());
         rewrite::apply(settings, stripped_target, head);

@@ -5,9 +5,9 @@ use http::request::Parts;
 use http::{HeaderName, HeaderValue, Method};
 
 use super::receive::Received;
+use crate::checklist::Checklist;
 use crate::names::{X_FORWARDED_HOST, X_FORWARDED_PORT, items};
 use crate::rejection::{Reason, Rejection};
-use crate::trace::Trace;
 
 const SEC_FETCH_SITE: HeaderName = HeaderName::from_static("sec-fetch-site");
 
@@ -25,7 +25,7 @@ pub fn check(
     head: &Parts,
     received: &Received,
     trusted: &[String],
-    trace: &mut Trace,
+    checklist: &mut Checklist,
 ) -> Result<(), Rejection> {
     if head.method.is_safe() && !received.hop.websocket {
         return Ok(());
@@ -51,7 +51,7 @@ pub fn check(
     };
     let passes = same_origin
         || origin.is_some_and(|origin| trusted.iter().any(|other| other.eq_ignore_ascii_case(origin)));
-    trace.check("origin", passes, Reason::CrossOrigin, || {
+    checklist.check("origin", passes, Reason::CrossOrigin, || {
         let (site, origin) = (site.unwrap_or_default(), origin.unwrap_or_default());
         format!("expected the origin of {host:?} or one of {trusted:?}, received Origin {origin:?} and Sec-Fetch-Site {site:?}")
     })

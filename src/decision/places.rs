@@ -9,7 +9,7 @@ use percent_encoding::percent_decode_str;
 
 use super::credentials::{Credential, Credentials, PlaceId};
 use super::header_places::{Holds, could_be_opaque, could_pass_for_bearer, is_base64url, token_start};
-use crate::config::{Scheme, TokenSource};
+use crate::config::{Scheme, TokenPlace};
 use crate::login::cookies::LoginCookies;
 use crate::names::{alike, reads_as_parameter};
 use crate::session::cookies;
@@ -29,12 +29,12 @@ pub struct Places {
 
 struct Place {
     id: PlaceId,
-    source: TokenSource,
+    source: TokenPlace,
     holds: Holds,
 }
 
 impl Places {
-    pub fn add(&mut self, source: TokenSource, holds: Holds) -> PlaceId {
+    pub fn add(&mut self, source: TokenPlace, holds: Holds) -> PlaceId {
         let is_shared =
             |place: &&Place| place.source == source && place.holds == Holds::Tokens && holds == Holds::Tokens;
         if let Some(place) = self.places.iter().find(is_shared) {
@@ -55,12 +55,12 @@ impl Places {
         let (mut reads_queries, mut reads_subprotocols) = (false, false);
         for place in &self.places {
             match &place.source {
-                TokenSource::Header(name, _) if name != AUTHORIZATION && has(&head.headers, name) => {
+                TokenPlace::Header(name, _) if name != AUTHORIZATION && has(&head.headers, name) => {
                     self.take_header(&mut head.headers, name, &mut found);
                 }
-                TokenSource::Query(_) => reads_queries = true,
-                TokenSource::Subprotocol(_) => reads_subprotocols = true,
-                TokenSource::Header(..) | TokenSource::Cookie(_) => {}
+                TokenPlace::Query(_) => reads_queries = true,
+                TokenPlace::Subprotocol(_) => reads_subprotocols = true,
+                TokenPlace::Header(..) | TokenPlace::Cookie(_) => {}
             }
         }
         if has(&head.headers, &COOKIE) {
@@ -75,13 +75,13 @@ impl Places {
         found
     }
 
-    fn find(&self, wanted: impl Fn(&TokenSource) -> bool) -> Option<&Place> {
+    fn find(&self, wanted: impl Fn(&TokenPlace) -> bool) -> Option<&Place> {
         self.places.iter().find(|place| wanted(&place.source))
     }
 
     fn take_cookies(&self, headers: &mut HeaderMap, found: &mut Credentials) {
         let place_of = |name: &[u8]| {
-            self.find(|source| matches!(source, TokenSource::Cookie(ours) if ours.as_bytes() == name))
+            self.find(|source| matches!(source, TokenPlace::Cookie(ours) if ours.as_bytes() == name))
         };
         cookies::take(
             headers,
@@ -139,7 +139,7 @@ impl Places {
 
     fn in_header<'a>(&'a self, wanted: &HeaderName) -> impl Iterator<Item = (&'a Place, &'a Scheme)> {
         self.places.iter().filter_map(move |place| match &place.source {
-            TokenSource::Header(name, scheme) if name == wanted => Some((place, scheme)),
+            TokenPlace::Header(name, scheme) if name == wanted => Some((place, scheme)),
             _ => None,
         })
     }
@@ -179,7 +179,7 @@ impl Places {
         for pair in query.split('&') {
             let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
             let name = percent_decode_str(name).decode_utf8_lossy();
-            match self.find(|source| matches!(source, TokenSource::Query(ours) if alike(&name, ours))) {
+            match self.find(|source| matches!(source, TokenPlace::Query(ours) if alike(&name, ours))) {
                 Some(place) => {
                     let decoded: Vec<u8> = percent_decode_str(value).collect();
                     let is_text = decoded.iter().all(u8::is_ascii_graphic);
@@ -205,7 +205,7 @@ impl Places {
     fn without_hidden_parameters<'a>(&self, pair: &'a str) -> Option<Cow<'a, str>> {
         let is_ours = |part: &&str| {
             let name = part.split('=').next().unwrap_or_default().as_bytes();
-            self.find(|source| matches!(source, TokenSource::Query(ours) if reads_as_parameter(name, ours)))
+            self.find(|source| matches!(source, TokenPlace::Query(ours) if reads_as_parameter(name, ours)))
                 .is_some()
         };
         if !pair.split(';').any(|part| is_ours(&part)) {
@@ -218,14 +218,14 @@ impl Places {
 
 impl Place {
     fn subprotocol_start(&self, offer: &[u8]) -> Option<usize> {
-        let TokenSource::Subprotocol(start) = &self.source else { return None };
+        let TokenPlace::Subprotocol(start) = &self.source else { return None };
         offer.get(..start.len())?.eq_ignore_ascii_case(start.as_bytes()).then_some(start.len())
     }
 
     /// Whether an app could read this cookie as this place's. An app's own cookie may differ from a session's
     /// only in case, so for a session the value must also look like a reference.
     fn could_be_this_cookie(&self, name: &[u8], value: &[u8]) -> bool {
-        let TokenSource::Cookie(ours) = &self.source else { return false };
+        let TokenPlace::Cookie(ours) = &self.source else { return false };
         let shortest = match self.holds {
             Holds::References { length, .. } => length,
             Holds::Tokens => 0,
@@ -241,7 +241,7 @@ impl Place {
     }
 
     fn add(&self, value: HeaderValue, start: usize, found: &mut Credentials) {
-        let in_cookie = matches!(self.source, TokenSource::Cookie(_));
+        let in_cookie = matches!(self.source, TokenPlace::Cookie(_));
         found.add(Credential { place: self.id, in_cookie, value, start });
     }
 }

@@ -4,7 +4,7 @@ use http::header::{AUTHORIZATION, COOKIE, VARY};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use indexmap::IndexSet;
 
-use crate::config::{Config, TokenSource};
+use crate::config::{Config, TokenPlace};
 use crate::names::{self, alike, is_forwarding, items, starts_alike};
 
 const SUBPROTOCOLS: &str = "sec-websocket-protocol";
@@ -26,7 +26,7 @@ impl ReservedHeaders {
             credential_headers.extend(rule.header.as_ref().map(|header| header.place.clone()));
         }
         for source in config.issuers.iter().flat_map(|issuer| &issuer.token_from) {
-            credential_headers.extend(if let TokenSource::Header(name, _) = source {
+            credential_headers.extend(if let TokenPlace::Header(name, _) = source {
                 Some(name.clone())
             } else {
                 None

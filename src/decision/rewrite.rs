@@ -4,18 +4,18 @@ use http::Uri;
 use http::header::HOST;
 use http::request::Parts;
 
+use crate::checklist::Checklist;
 use crate::config::Route;
 use crate::names::X_FORWARDED_PREFIX;
 use crate::rejection::{Reason, Rejection};
-use crate::trace::Trace;
 
 /// The target without the route's path, if the route has `strip_prefix`.
-pub fn strip_prefix(route: &Route, uri: &Uri, trace: &mut Trace) -> Result<Option<Uri>, Rejection> {
+pub fn strip_prefix(route: &Route, uri: &Uri, checklist: &mut Checklist) -> Result<Option<Uri>, Rejection> {
     let Some(prefix) = &route.stripped_prefix else { return Ok(None) };
     let prefix = prefix.to_str().expect("the prefix was percent-encoded");
     let target = uri.path_and_query().map_or("/", |target| target.as_str());
     let rest = target.strip_prefix(prefix).filter(|rest| rest.is_empty() || rest.starts_with(['/', '?']));
-    trace.check("prefix", rest.is_some(), Reason::AmbiguousPath, || {
+    checklist.check("prefix", rest.is_some(), Reason::AmbiguousPath, || {
         format!("expected a path that starts with {prefix:?} as written, for strip_prefix")
     })?;
     let rest = rest.unwrap_or_default();

@@ -7,6 +7,7 @@ use http::request::Parts;
 use super::origin::preflight_method;
 use super::receive::Received;
 use super::sources::{SessionSource, Source, Sources};
+use crate::checklist::Checklist;
 use crate::config::file::LimitBy;
 use crate::config::{self, Config, Forward};
 use crate::names::{X_FORWARDED_HOST, items};
@@ -16,7 +17,6 @@ use crate::rejection::{Reason, Rejection};
 use crate::routing::{Ambiguous, Router, Target};
 use crate::store::Store;
 use crate::telemetry::metrics::RouteMetrics;
-use crate::trace::Trace;
 
 pub struct Route {
     pub settings: config::Route,
@@ -66,12 +66,12 @@ pub fn find<'a>(
     router: &'a Router<Arc<Route>>,
     head: &Parts,
     received: &Received,
-    trace: &mut Trace,
+    checklist: &mut Checklist,
 ) -> Result<&'a Arc<Route>, Rejection> {
     let (method, preflight, path) = (head.method.as_str(), preflight_method(head), head.uri.path());
     let mut find_for = |host| {
         let found = router.find(Target { host: without_port(host), method, preflight, path });
-        found.map_err(|Ambiguous(why)| trace.refuse("route", Reason::AmbiguousPath, why))
+        found.map_err(|Ambiguous(why)| checklist.refuse("route", Reason::AmbiguousPath, why))
     };
     let route = find_for(received.host.to_str().unwrap_or_default())?;
     // An app behind a proxy may route by `Host` or by `X-Forwarded-Host`, and many proxies pass on the
@@ -81,11 +81,11 @@ pub fn find<'a>(
         for host in [hosts.next(), hosts.next_back()].into_iter().flatten() {
             if !Arc::ptr_eq(find_for(host)?, route) {
                 let detail = "Host and X-Forwarded-Host pick different routes";
-                return Err(trace.refuse("route", Reason::AmbiguousPath, detail));
+                return Err(checklist.refuse("route", Reason::AmbiguousPath, detail));
             }
         }
     }
-    trace.note("route", true, || {
+    checklist.note("route", true, || {
         let config::Route { name, key, auth, .. } = &route.settings;
         let auth = format!("{auth:?}").to_lowercase();
         format!("{name} ({}), auth: {auth}", key.as_deref().unwrap_or("no route matches"))

@@ -3,10 +3,10 @@
 use http::request::Parts;
 
 use super::build::Gateway;
+use crate::checklist::Checklist;
 use crate::config::Endpoint;
 use crate::decision::{Decision, Peer, Refusal};
 use crate::rejection::Rejection;
-use crate::trace::Trace;
 
 pub enum Explanation<'a> {
     /// The request as the app would get it, and the app. Headers that hold tokens are marked sensitive.
@@ -17,10 +17,10 @@ pub enum Explanation<'a> {
 }
 
 impl Gateway {
-    /// With `trace` on this writes nothing to the store.
-    pub async fn explain(&self, head: Parts, peer: &Peer, trace: &mut Trace) -> Explanation<'_> {
+    /// With `checklist` on this writes nothing to the store.
+    pub async fn explain(&self, head: Parts, peer: &Peer, checklist: &mut Checklist) -> Explanation<'_> {
         let mut report = self.decider.begin_report(&head, peer);
-        match self.decider.decide(Box::new(head), peer, &mut report, trace).await {
+        match self.decider.decide(Box::new(head), peer, &mut report, checklist).await {
             Decision::Allow(allowed) => {
                 Explanation::Forwarded(allowed.head, allowed.route.upstream.endpoint())
             }

@@ -18,13 +18,13 @@ pub use token::{Token, looks_like_jwt, sign, sign_with};
 pub use validity::{Validity, check_audience};
 
 use crate::cache::{Cache, Cached, weight_of_token};
+use crate::checklist::Checklist;
 use crate::clock::Millis;
 use crate::config::TokenRules;
 use crate::crypto::Algorithm;
 use crate::rejection::{Reason, Rejection};
 use crate::store::Id;
 use crate::telemetry::metrics::CacheMetrics;
-use crate::trace::Trace;
 
 /// The claim that marks a logout token, as a JSON Pointer (OpenID Connect Back-Channel Logout, 2.4).
 pub const LOGOUT_EVENT: &str = "/events/http:~1~1schemas.openid.net~1event~1backchannel-logout";
@@ -104,7 +104,7 @@ impl Issuer {
         let verified = self.cache.as_ref()?.get(text)?;
         let holds = now < verified.validity.expires_at
             && self.keys_are_unchanged(verified.verified_by, now)
-            && verified.validity.check(&self.rules, now, &mut Trace::off()).is_ok();
+            && verified.validity.check(&self.rules, now, &mut Checklist::off()).is_ok();
         holds.then_some(verified).inspect(|_| self.metrics.hits.increment(1))
     }
 
@@ -123,21 +123,21 @@ impl Issuer {
         token: &Token<'_>,
         claims: &Claims,
         now: Millis,
-        trace: &mut Trace,
+        checklist: &mut Checklist,
     ) -> Result<VerifiedBy, Rejection> {
         let allowed =
             Algorithm::parse(&token.algorithm).filter(|algorithm| self.rules.algorithms.contains(algorithm));
         let describe =
             || format!("expected one of {:?}, received {:?}", self.rules.algorithms, token.algorithm);
         let algorithm =
-            allowed.ok_or_else(|| trace.refuse("algorithm", Reason::AlgorithmRefused, describe()))?;
-        trace.note("algorithm", true, describe);
+            allowed.ok_or_else(|| checklist.refuse("algorithm", Reason::AlgorithmRefused, describe()))?;
+        checklist.note("algorithm", true, describe);
 
         let issuer = claims.get("iss").and_then(|issuer| issuer.as_str()).unwrap_or_default();
         let verified_by = self.verify_signature(token, issuer, algorithm, now).await;
         let verified_by =
-            verified_by.map_err(|refusal| trace.refuse("signature", refusal.reason, refusal.detail))?;
-        trace.note("signature", true, || {
+            verified_by.map_err(|refusal| checklist.refuse("signature", refusal.reason, refusal.detail))?;
+        checklist.note("signature", true, || {
             format!(
                 "verified with a key of `{}`, kid {:?}",
                 self.name,
@@ -183,18 +183,18 @@ impl Issuer {
         token: &Token<'_>,
         claims: Claims,
         now: Millis,
-        trace: &mut Trace,
+        checklist: &mut Checklist,
     ) -> Result<Arc<Verified>, Rejection> {
         let cache = self.cache.as_ref().inspect(|_| self.metrics.misses.increment(1));
-        let verified_by = self.check_signature(token, &claims, now, trace).await?;
+        let verified_by = self.check_signature(token, &claims, now, checklist).await?;
         // A provider signs its logout notices with the same keys, and for the same audience.
         if token.media_type.as_deref() == Some("logout+jwt") || claims.get(LOGOUT_EVENT).is_some() {
             let detail = "expected a token that grants access, received a logout token";
-            return Err(trace.refuse("type", Reason::TokenMalformed, detail));
+            return Err(checklist.refuse("type", Reason::TokenMalformed, detail));
         }
         if let Some(types) = &self.rules.types {
             let is_listed = types.iter().any(|name| token.media_type == Some(token::media_type(name)));
-            trace.check("type", is_listed, Reason::TokenMalformed, || {
+            checklist.check("type", is_listed, Reason::TokenMalformed, || {
                 format!(
                     "expected a typ among {types:?}, received {:?}",
                     token.media_type.as_deref().unwrap_or_default()
@@ -202,9 +202,9 @@ impl Issuer {
             })?;
         }
         let validity =
-            Validity::read(&claims).map_err(|why| trace.refuse("times", Reason::TokenMalformed, why))?;
-        validity.check(&self.rules, now, trace)?;
-        check_audience(&self.rules, &claims, trace)?;
+            Validity::read(&claims).map_err(|why| checklist.refuse("times", Reason::TokenMalformed, why))?;
+        validity.check(&self.rules, now, checklist)?;
+        check_audience(&self.rules, &claims, checklist)?;
         let verified = Arc::new(Verified {
             claims,
             text: token.text.into(),
@@ -249,7 +249,7 @@ pub async fn verify_among<'a, L: Copy>(
     issuers: impl Iterator<Item = (L, &'a Issuer)> + Clone,
     text: &[u8],
     now: Millis,
-    trace: &mut Trace,
+    checklist: &mut Checklist,
 ) -> Result<(L, Arc<Verified>), Rejection> {
     if let Some(hit) = issuers.clone().find_map(|(label, issuer)| Some((label, issuer.cached(text, now)?))) {
         return Ok(hit);
@@ -257,7 +257,7 @@ pub async fn verify_among<'a, L: Copy>(
     // Boxed so that a cached token's request does not carry this state.
     Box::pin(async move {
         let (token, claims) =
-            Token::parse(text).map_err(|why| trace.refuse("form", Reason::TokenMalformed, why))?;
+            Token::parse(text).map_err(|why| checklist.refuse("form", Reason::TokenMalformed, why))?;
         let received = claims.get("iss").unwrap_or_default();
         let is_named = |issuer: &Issuer| issuer.is_named_in(&claims);
         let any_named = issuers.clone().any(|(_, issuer)| is_named(issuer));
@@ -265,7 +265,7 @@ pub async fn verify_among<'a, L: Copy>(
             .clone()
             .filter(|(_, issuer)| if any_named { is_named(issuer) } else { issuer.names().is_empty() })
             .collect();
-        trace.check("issuer", !candidates.is_empty(), Reason::IssuerUnknown, || {
+        checklist.check("issuer", !candidates.is_empty(), Reason::IssuerUnknown, || {
             format!(
                 "expected one of {:?}, received {received}{}",
                 issuers.flat_map(|(_, issuer)| issuer.names()).collect::<Vec<_>>(),
@@ -277,7 +277,7 @@ pub async fn verify_among<'a, L: Copy>(
         let mut refusals = Vec::new();
         for ((label, issuer), claims) in candidates.iter().zip(std::iter::repeat_n(claims, candidates.len()))
         {
-            match issuer.verify(&token, claims, now, trace).await {
+            match issuer.verify(&token, claims, now, checklist).await {
                 Ok(verified) => return Ok((*label, verified)),
                 Err(refusal) => refusals.push(refusal),
             }

@@ -1,10 +1,10 @@
 //! When, and by whom, a token may be used.
 
 use super::Claims;
+use crate::checklist::Checklist;
 use crate::clock::{Millis, millis, timestamp};
 use crate::config::TokenRules;
 use crate::rejection::{Reason, Rejection};
-use crate::trace::Trace;
 
 pub struct Validity {
     pub expires_at: Millis,
@@ -33,15 +33,15 @@ impl Validity {
         })
     }
 
-    pub fn check(&self, rules: &TokenRules, now: Millis, trace: &mut Trace) -> Result<(), Rejection> {
+    pub fn check(&self, rules: &TokenRules, now: Millis, checklist: &mut Checklist) -> Result<(), Rejection> {
         let earliest = now.saturating_sub(millis(rules.expiry_leeway));
-        trace.check("exp", self.expires_at > earliest, Reason::TokenExpired, || {
+        checklist.check("exp", self.expires_at > earliest, Reason::TokenExpired, || {
             compare("after", earliest, self.expires_at)
         })?;
         let latest = now + millis(rules.leeway);
         for (name, start) in [("nbf", self.not_before), ("iat", self.issued_at)] {
             if let Some(start) = start {
-                trace.check(name, start <= latest, Reason::TokenNotYetValid, || {
+                checklist.check(name, start <= latest, Reason::TokenNotYetValid, || {
                     compare("up to", latest, start)
                 })?;
             }
@@ -49,20 +49,24 @@ impl Validity {
         let Some(max_age) = rules.max_age else { return Ok(()) };
         let issued_at = self
             .issued_at
-            .ok_or_else(|| trace.refuse("max_age", Reason::TokenMalformed, "iat is missing"))?;
+            .ok_or_else(|| checklist.refuse("max_age", Reason::TokenMalformed, "iat is missing"))?;
         let oldest = earliest.saturating_sub(millis(max_age));
-        trace
+        checklist
             .check("max_age", issued_at >= oldest, Reason::TokenTooOld, || compare("from", oldest, issued_at))
     }
 }
 
-pub fn check_audience(rules: &TokenRules, claims: &Claims, trace: &mut Trace) -> Result<(), Rejection> {
+pub fn check_audience(
+    rules: &TokenRules,
+    claims: &Claims,
+    checklist: &mut Checklist,
+) -> Result<(), Rejection> {
     if let Some(audiences) = &rules.audiences {
         let received = claims.get(&rules.audience_claim);
         let matches = claims
             .values(&rules.audience_claim)
             .any(|value| audiences.iter().any(|audience| value == audience));
-        trace.check("audience", matches, Reason::AudienceMismatch, || {
+        checklist.check("audience", matches, Reason::AudienceMismatch, || {
             format!(
                 "expected one of {audiences:?} in {}, received {}",
                 rules.audience_claim,

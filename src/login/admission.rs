@@ -2,12 +2,12 @@
 
 use serde_json::Value;
 
+use crate::checklist::Checklist;
 use crate::clock::{Millis, timestamp};
 use crate::config::StepUp;
 use crate::config::file::Allow;
 use crate::jwt::Claims;
 use crate::rejection::{Reason, Rejection};
-use crate::trace::Trace;
 
 /// Gives the reason if `allow` does not admit the user.
 pub fn check_allowed(allow: &Allow, claims: &Claims) -> Result<(), String> {
@@ -48,13 +48,13 @@ pub fn check_step_up(
     asked: &StepUp,
     claims: &Claims,
     now: Millis,
-    trace: &mut Trace,
+    checklist: &mut Checklist,
 ) -> Result<(), Rejection> {
     const REASON: Reason = Reason::InsufficientUserAuthentication;
     if !asked.acr.is_empty() {
         let received = claims.identifier("acr");
         let is_enough = received.as_ref().is_some_and(|acr| asked.acr.contains(acr));
-        trace.check("acr", is_enough, REASON, || {
+        checklist.check("acr", is_enough, REASON, || {
             format!("expected an acr among {:?}, received {:?}", asked.acr, received.unwrap_or_default())
         })?;
     }
@@ -63,7 +63,7 @@ pub fn check_step_up(
     let oldest = now.saturating_sub(max_age.saturating_add(1).saturating_mul(1000));
     let received =
         claims.get("auth_time").and_then(Value::as_f64).map(|seconds| (seconds * 1000.0) as Millis);
-    trace.check("auth_age", received.is_some_and(|time| time >= oldest), REASON, || {
+    checklist.check("auth_age", received.is_some_and(|time| time >= oldest), REASON, || {
         format!(
             "expected an auth_time from {}, received {}",
             timestamp(oldest),

@@ -10,6 +10,7 @@ use super::admission::{check_allowed, check_step_up};
 use super::attempt::Attempt;
 use super::grant::Grant;
 use super::signed_tokens::{IdToken, LogoutToken, verify_id_token, verify_logout_token};
+use crate::checklist::Checklist;
 use crate::clock;
 use crate::config::file::RealToken;
 use crate::config::{self, ProviderEndpoint as Endpoint, TokenRules};
@@ -17,7 +18,6 @@ use crate::jwt::{self, Claims, tenant};
 use crate::provider::{self, Provider, TokenResponse, Traffic};
 use crate::rejection::{Reason, Rejection};
 use crate::store::Details;
-use crate::trace::Trace;
 use crate::{crypto, telemetry};
 
 pub const CALLBACK: &str = "/.reftoken/callback";
@@ -193,7 +193,7 @@ impl Login {
         take_tokens(&mut grant, tokens, id_token.as_ref());
         let claims = grant.parsed_claims();
         self.check_allowed(&claims)?;
-        check_step_up(&attempt.step_up, &claims, clock::now(), &mut Trace::off())
+        check_step_up(&attempt.step_up, &claims, clock::now(), &mut Checklist::off())
             .map_err(|unmet| Reason::LoginNotAllowed.because(unmet.detail))?;
         let (size, limit) =
             (grant.real_token(self.settings.real_token).map_or(0, |token| token.len()), self.token_size);
@@ -294,7 +294,7 @@ impl Login {
         let claims = Claims::of_real_token(id_token.as_bytes());
         let accepts = |rules: &TokenRules| {
             (rules.issuers.is_empty() || tenant::names_issuer(rules, &claims))
-                && jwt::check_audience(rules, &claims, &mut Trace::off()).is_ok()
+                && jwt::check_audience(rules, &claims, &mut Checklist::off()).is_ok()
         };
         self.settings.real_token == RealToken::IdToken || self.bearer_rules.iter().any(accepts)
     }

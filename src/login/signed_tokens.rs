@@ -2,11 +2,11 @@
 
 use serde_json::Value;
 
+use crate::checklist::Checklist;
 use crate::clock::{self, Millis, millis, timestamp};
 use crate::crypto::sha256;
 use crate::jwt::{self, Claims, LOGOUT_EVENT, Token};
 use crate::rejection::{Reason, Rejection};
-use crate::trace::Trace;
 
 /// How long a logout token with no `exp` counts, from its `iat`.
 const LOGOUT_LIFETIME: Millis = 5 * 60 * 1000;
@@ -97,7 +97,7 @@ async fn verify<'a>(
         return Err(Reason::IssuerUnknown
             .because(format!("expected an iss among {:?}, received {received}", verifier.names())));
     }
-    let check = async || verifier.check_signature(&token, &claims, clock::now(), &mut Trace::off()).await;
+    let check = async || verifier.check_signature(&token, &claims, clock::now(), &mut Checklist::off()).await;
     if let Err(refusal) = check().await {
         if !is_from_provider || refusal.reason == Reason::AlgorithmRefused {
             return Err(refusal);
@@ -116,7 +116,7 @@ async fn verify<'a>(
     let issued_at = time(&claims, "iat").ok_or_else(|| malformed("expected a numeric iat"))?;
     let (start, latest) =
         (issued_at.max(time(&claims, "nbf").unwrap_or(0)), clock::now() + millis(verifier.leeway()));
-    Trace::off().check("iat", start <= latest, Reason::TokenNotYetValid, || {
+    Checklist::off().check("iat", start <= latest, Reason::TokenNotYetValid, || {
         format!(
             "expected an iat and nbf up to {}, received {}; check the clocks",
             timestamp(latest),

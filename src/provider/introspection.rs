@@ -9,6 +9,7 @@ use tokio::sync::OnceCell;
 
 use super::calls::{Provider, Traffic};
 use crate::cache::{Cache, Cached, weight_of_token};
+use crate::checklist::Checklist;
 use crate::clock::{self, Millis, millis};
 use crate::config::file::Introspection;
 use crate::config::{ProviderEndpoint, TokenRules};
@@ -16,7 +17,6 @@ use crate::jwt::{Claims, Validity, check_audience, tenant};
 use crate::rejection::{Reason, Rejection};
 use crate::store::Id;
 use crate::telemetry::metrics::CacheMetrics;
-use crate::trace::Trace;
 
 /// How long a refused token is remembered. It is short, because a new token can take a moment to become known.
 const REFUSAL_TTL: Duration = Duration::from_secs(5);
@@ -77,16 +77,17 @@ impl Introspector {
         }
     }
 
-    pub async fn check(&self, token: &str, now: Millis, trace: &mut Trace) -> Outcome {
+    pub async fn check(&self, token: &str, now: Millis, checklist: &mut Checklist) -> Outcome {
         let id = Id::of("opaque", token.as_bytes());
         let outcome = match self.metrics.count(self.cached(id, now)) {
             Some(outcome) => outcome,
             // Boxed so that a cached token's request does not carry this state.
             None => Box::pin(self.ask_once(id, token)).await,
         };
-        let answer = outcome.map_err(|refusal| trace.refuse("introspect", refusal.reason, refusal.detail))?;
-        trace.note("introspect", true, || "the provider says that this is an active access token".into());
-        answer.validity.check(&self.rules, now, trace)?;
+        let answer =
+            outcome.map_err(|refusal| checklist.refuse("introspect", refusal.reason, refusal.detail))?;
+        checklist.note("introspect", true, || "the provider says that this is an active access token".into());
+        answer.validity.check(&self.rules, now, checklist)?;
         Ok(answer)
     }
 
@@ -152,10 +153,10 @@ impl Introspector {
             return Err(Reason::IssuerUnknown
                 .because(format!("expected one of {:?}, received {received}", self.rules.issuers)));
         }
-        check_audience(&self.rules, claims, &mut Trace::off())?;
+        check_audience(&self.rules, claims, &mut Checklist::off())?;
         let validity =
             Validity::read_open_ended(claims).map_err(|why| Reason::TokenMalformed.because(why))?;
-        validity.check(&self.rules, clock::now(), &mut Trace::off())?;
+        validity.check(&self.rules, clock::now(), &mut Checklist::off())?;
         Ok(validity)
     }
 }

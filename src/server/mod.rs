@@ -27,7 +27,7 @@ use tokio_util::task::AbortOnDropHandle;
 pub use listener::Listener;
 pub use service::Service;
 
-use crate::config::{Config, Origin, Sources};
+use crate::config::{Config, Origin, WatchedFiles};
 use crate::endpoints::admin::Admin;
 use crate::gateway::{Current, Gateway};
 use crate::signing::passwords::Hasher;
@@ -75,7 +75,7 @@ pub fn workers(config: &Config) -> usize {
 
 impl Server {
     /// Starts the process's log and metrics too, so call it once. `origin` is what a reload reads.
-    pub async fn start(config: Config, origin: Origin, sources: Sources) -> Result<Self, String> {
+    pub async fn start(config: Config, origin: Origin, files: WatchedFiles) -> Result<Self, String> {
         log::start(&config.log);
         metrics::start();
         config.log_warnings();
@@ -109,7 +109,7 @@ impl Server {
         let admin = Admin::new(current.clone(), shutdown, listener.connections());
         let tasks = [
             tokio::spawn(admin.clone().await_readiness()),
-            tokio::spawn(reload::follow(state.clone(), origin, sources, fixed, hangup)),
+            tokio::spawn(reload::follow(state.clone(), origin, files, fixed, hangup)),
             tokio::spawn(metrics::fold_forever()),
         ];
         let admin = Listener::start(admin_socket, admin);

@@ -9,7 +9,7 @@ use tokio::signal::unix::Signal;
 use tokio::time::sleep;
 
 use super::State;
-use crate::config::{Config, Format, Origin, SigningKeys, Sources};
+use crate::config::{Config, Format, Origin, SigningKeys, WatchedFiles};
 use crate::gateway::Gateway;
 use crate::store::{Access, Store};
 use crate::telemetry::log;
@@ -61,7 +61,7 @@ impl Fixed {
 pub async fn follow(
     state: Arc<State>,
     origin: Origin,
-    mut sources: Sources,
+    mut files: WatchedFiles,
     fixed: Fixed,
     mut hangup: Signal,
 ) {
@@ -70,13 +70,13 @@ pub async fn follow(
         let signalled = tokio::time::timeout(POLL, hangup.recv()).await.is_ok();
         if !(signalled
             || failed_at.is_some_and(|at| at.elapsed() > RETRY)
-            || has_settled_change(&sources).await)
+            || has_settled_change(&files).await)
         {
             continue;
         }
         let origin = origin.clone();
         let Some((loaded, read)) = off_thread(move || origin.load()).await else { continue };
-        sources = read;
+        files = read;
         let outcome = match loaded {
             Ok(config) => apply(&state, config, &fixed).await,
             Err(problems) => Err(problems.to_string()),
@@ -92,14 +92,14 @@ pub async fn follow(
     }
 }
 
-async fn has_settled_change(sources: &Sources) -> bool {
-    let look = |sources: &Sources| {
-        let sources = sources.clone();
-        off_thread(move || sources.look_again())
+async fn has_settled_change(files: &WatchedFiles) -> bool {
+    let look = |files: &WatchedFiles| {
+        let files = files.clone();
+        off_thread(move || files.look_again())
     };
-    let Some(seen) = look(sources).await.filter(|seen| seen != sources) else { return false };
+    let Some(seen) = look(files).await.filter(|seen| seen != files) else { return false };
     sleep(SETTLE).await;
-    look(sources).await == Some(seen)
+    look(files).await == Some(seen)
 }
 
 async fn apply(state: &State, mut config: Config, fixed: &Fixed) -> Result<(), String> {

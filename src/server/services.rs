@@ -10,6 +10,7 @@ use http::{Method, Request, Response};
 use http_body_util::Full;
 
 use super::service::{ConnectionSettings, Service};
+use crate::checklist::Checklist;
 use crate::decision::{Allowed, Decision, Peer, Refusal};
 use crate::endpoints::admin::Admin;
 use crate::endpoints::{self, control};
@@ -17,7 +18,6 @@ use crate::gateway::{self, Content, Current, RequestBody, ResponseBody, Response
 use crate::rejection::Reason;
 use crate::signing::passwords::Hasher;
 use crate::telemetry::spans;
-use crate::trace::Trace;
 use crate::transport::{ClientBody, Shutdown};
 
 /// The listener that clients use.
@@ -67,7 +67,7 @@ impl Service for Main {
         let outcome = contain_panic(
             report.trace.as_ref().and_then(|trace| trace.parent()),
             pin!(async {
-                let decision = gateway.decider.decide(head, peer, &mut report, &mut Trace::off()).await;
+                let decision = gateway.decider.decide(head, peer, &mut report, &mut Checklist::off()).await;
                 match decision {
                     Decision::Allow(Allowed { route, head, ref caller, ref received }) => {
                         let (allowed, current) = ((route, caller, received), &self.current);

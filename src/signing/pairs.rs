@@ -12,13 +12,13 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
 use super::{Error, Result, SWAP_TRIES, Signer, contended, from_payload, to_payload};
+use crate::checklist::Checklist;
 use crate::clock::{self, Millis, millis};
 use crate::config::Signing;
 use crate::crypto::{decode, encode, random};
 use crate::jwt::{self, Claims, Token, Verified};
 use crate::rejection::{Reason, Rejection};
 use crate::store::{self, FRESH, Handle, Id, Kind, Record};
-use crate::trace::Trace;
 
 const DOMAIN: &str = "family";
 /// Lets logs and secret scanners know a refresh token when they see one.
@@ -195,7 +195,7 @@ impl Signer {
         }
         let Ok((token, claims)) = Token::parse(token) else { return Ok(None) };
         let Some(id) = family_of(&claims, token.is_access_token) else { return Ok(None) };
-        match self.issuer.check_signature(&token, &claims, clock::now(), &mut Trace::off()).await {
+        match self.issuer.check_signature(&token, &claims, clock::now(), &mut Checklist::off()).await {
             Ok(_) => Ok(Some(id)),
             Err(refusal) if refusal.reason.is_unauthenticated() => Ok(None),
             Err(outage) => Err(Error::NoKey(outage.detail)),
@@ -208,10 +208,10 @@ impl Signer {
         verified: &Verified,
         max_age: Duration,
         now: Millis,
-        trace: &mut Trace,
+        checklist: &mut Checklist,
     ) -> std::result::Result<(), Rejection> {
         let id = family_of(&verified.claims, verified.is_access_token).ok_or_else(|| {
-            trace.refuse(
+            checklist.refuse(
                 "type",
                 Reason::TokenMalformed,
                 "expected an access token, received one made for the app",
@@ -219,7 +219,7 @@ impl Signer {
         })?;
         let family = self.store.get(Handle::by_id(id), max_age, now).await?;
         let lives = family.is_some_and(|record| record.kind == Kind::Family);
-        trace.check("family", lives, Reason::TokenRevoked, || {
+        checklist.check("family", lives, Reason::TokenRevoked, || {
             format!("the family {id} {}", if lives { "is live" } else { "has ended" })
         })
     }

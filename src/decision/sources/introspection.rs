@@ -7,6 +7,7 @@ use http::HeaderMap;
 use http::header::AUTHORIZATION;
 
 use super::{Lookup, Source};
+use crate::checklist::Checklist;
 use crate::clock;
 use crate::config::{self, Config};
 use crate::decision::credentials::{Credential, PlaceId};
@@ -17,7 +18,6 @@ use crate::jwt::{Claims, looks_like_jwt};
 use crate::names::{LINK_PREFIX, REFRESH_TOKEN_PREFIX};
 use crate::provider::{Introspected, Introspector, Provider};
 use crate::rejection::{Reason, Rejection};
-use crate::trace::Trace;
 
 /// How the gateway's own refresh and link tokens start.
 const OWN_PREFIXES: [&str; 2] = [REFRESH_TOKEN_PREFIX, LINK_PREFIX];
@@ -83,13 +83,13 @@ impl IntrospectionSource {
         self: &'a Arc<Self>,
         credential: &Credential,
         lookup: Lookup<'a, '_>,
-        trace: &mut Trace,
+        checklist: &mut Checklist,
     ) -> Result<IntrospectionIdentity<'a>, Rejection> {
         let is_ours = reader_of(credential, lookup.accepted).is_some();
         let token = str::from_utf8(credential.token()).unwrap_or_default();
         let is_plain =
             (1..=self.size_limit).contains(&token.len()) && token.bytes().all(|byte| byte.is_ascii_graphic());
-        trace.check("form", is_ours && is_plain, Reason::TokenMalformed, || {
+        checklist.check("form", is_ours && is_plain, Reason::TokenMalformed, || {
             format!(
                 "expected an opaque token for `{}` alone, of up to {} printable bytes; received {} bytes",
                 self.name,
@@ -97,15 +97,17 @@ impl IntrospectionSource {
                 credential.token().len()
             )
         })?;
-        let answer = self.introspector.check(token, lookup.now, trace).await?;
+        let answer = self.introspector.check(token, lookup.now, checklist).await?;
         Ok(IntrospectionIdentity { source: self, answer, credential: credential.clone() })
     }
 
     /// Uses the issuer's own `cache_ttl` in place of `max_age`, so that open streams do not multiply the
     /// calls to the provider.
     pub(super) async fn still_holds(&self, token: &[u8], _max_age: Duration) -> Result<bool, Rejection> {
-        let answer =
-            self.introspector.check(&String::from_utf8_lossy(token), clock::now(), &mut Trace::off()).await?;
+        let answer = self
+            .introspector
+            .check(&String::from_utf8_lossy(token), clock::now(), &mut Checklist::off())
+            .await?;
         Ok(clock::now() < answer.expires_at())
     }
 

@@ -8,8 +8,9 @@ use http::header::AUTHORIZATION;
 
 use super::introspection;
 use super::{Lookup, Source};
+use crate::checklist::Checklist;
 use crate::clock::{self, Millis};
-use crate::config::{self, Config, TokenSource};
+use crate::config::{self, Config, TokenPlace};
 use crate::decision::credentials::{Credential, PlaceId};
 use crate::decision::header_places::Holds;
 use crate::decision::places::Places;
@@ -18,7 +19,6 @@ use crate::jwt::{self, Claims, Verified};
 use crate::rejection::{Reason, Rejection};
 use crate::signing::Signer;
 use crate::store::CACHED;
-use crate::trace::Trace;
 
 pub struct JwtSource {
     issuer: Issuer,
@@ -57,7 +57,7 @@ impl JwtSource {
     pub(super) fn of_signer(signer: &Arc<Signer>, config: &Config, places: &mut Places) -> Self {
         Self {
             issuer: Issuer::Own(signer.clone()),
-            places: vec![places.add(TokenSource::BEARER, Holds::Tokens)],
+            places: vec![places.add(TokenPlace::BEARER, Holds::Tokens)],
             size_limit: config.limits.token_size.0,
             exchange: None,
         }
@@ -86,24 +86,25 @@ impl JwtSource {
         &self,
         credential: &Credential,
         lookup: Lookup<'a, '_>,
-        trace: &mut Trace,
+        checklist: &mut Checklist,
     ) -> Result<JwtIdentity<'a>, Rejection> {
         let (size, limit) = (credential.token().len(), self.size_limit);
         if size > limit {
             let detail = format!("expected up to {limit} bytes (limits.token_size), received {size}");
-            return Err(trace.refuse("size", Reason::TokenMalformed, detail));
+            return Err(checklist.refuse("size", Reason::TokenMalformed, detail));
         }
         let readers = readers_of(credential.place, lookup.accepted);
-        let (source, verified) = jwt::verify_among(readers, credential.token(), lookup.now, trace).await?;
-        source.check_not_revoked(&verified, CACHED, lookup.now, trace).await?;
+        let (source, verified) =
+            jwt::verify_among(readers, credential.token(), lookup.now, checklist).await?;
+        source.check_not_revoked(&verified, CACHED, lookup.now, checklist).await?;
         Ok(JwtIdentity { source, verified, credential: credential.clone() })
     }
 
     pub(super) async fn still_holds(&self, token: &[u8], max_age: Duration) -> Result<bool, Rejection> {
-        let (now, mut trace) = (clock::now(), Trace::off());
+        let (now, mut checklist) = (clock::now(), Checklist::off());
         let ((), verified) =
-            jwt::verify_among([((), self.verifier())].into_iter(), token, now, &mut trace).await?;
-        self.check_not_revoked(&verified, max_age, now, &mut trace).await?;
+            jwt::verify_among([((), self.verifier())].into_iter(), token, now, &mut checklist).await?;
+        self.check_not_revoked(&verified, max_age, now, &mut checklist).await?;
         Ok(now < verified.expires_at())
     }
 
@@ -112,11 +113,11 @@ impl JwtSource {
         token: &Verified,
         max_age: Duration,
         now: Millis,
-        trace: &mut Trace,
+        checklist: &mut Checklist,
     ) -> Result<(), Rejection> {
         match &self.issuer {
             Issuer::Configured(_) => Ok(()),
-            Issuer::Own(signer) => signer.check_standing(token, max_age, now, trace).await,
+            Issuer::Own(signer) => signer.check_standing(token, max_age, now, checklist).await,
         }
     }
 }

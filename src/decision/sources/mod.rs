@@ -19,6 +19,7 @@ pub use session::{SessionIdentity, SessionSource};
 
 use super::credentials::{Credential, Credentials};
 use super::places::Places;
+use crate::checklist::Checklist;
 use crate::clock::Millis;
 use crate::config::Config;
 use crate::jwt::Claims;
@@ -28,7 +29,6 @@ use crate::rejection::Rejection;
 use crate::signing::{Bearer, Signer};
 use crate::store::{Id, Store};
 use crate::telemetry::Background;
-use crate::trace::Trace;
 
 /// All the sources of one configuration.
 pub struct Sources {
@@ -172,13 +172,13 @@ impl Source {
         &'a self,
         credential: &Credential,
         lookup: Lookup<'a, '_>,
-        trace: &mut Trace,
+        checklist: &mut Checklist,
     ) -> Result<Identity<'a>, Rejection> {
         match self {
-            Self::Session(source) => source.verify(lookup, trace).await.map(Identity::Session),
-            Self::Jwt(source) => source.verify(credential, lookup, trace).await.map(Identity::Jwt),
+            Self::Session(source) => source.verify(lookup, checklist).await.map(Identity::Session),
+            Self::Jwt(source) => source.verify(credential, lookup, checklist).await.map(Identity::Jwt),
             Self::Introspection(source) => {
-                source.verify(credential, lookup, trace).await.map(Identity::Introspection)
+                source.verify(credential, lookup, checklist).await.map(Identity::Introspection)
             }
         }
     }

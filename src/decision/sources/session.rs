@@ -8,8 +8,9 @@ use http::HeaderMap;
 use super::Lookup;
 use super::provider_session::ProviderSession;
 use crate::cache::{Cache, Cached, weight_of_token};
+use crate::checklist::Checklist;
 use crate::clock::{self, timestamp};
-use crate::config::{Scheme, SessionRule, TokenSource};
+use crate::config::{Scheme, SessionRule, TokenPlace};
 use crate::decision::credentials::{Credential, Credentials, PlaceId};
 use crate::decision::header_places::Holds;
 use crate::decision::places::Places;
@@ -19,7 +20,6 @@ use crate::login::{Grant, Login, Refresher};
 use crate::rejection::{Reason, Rejection};
 use crate::session::{Session, Sessions};
 use crate::store::{CACHED, Id, Kind, Store};
-use crate::trace::Trace;
 
 pub struct SessionSource {
     pub sessions: Sessions,
@@ -55,8 +55,8 @@ impl SessionSource {
         places: &mut Places,
     ) -> Self {
         let header =
-            rule.header.as_ref().map(|header| TokenSource::Header(header.place.clone(), Scheme::Usual));
-        let cookie = rule.cookie.as_ref().map(|cookie| TokenSource::Cookie(cookie.place.name().to_owned()));
+            rule.header.as_ref().map(|header| TokenPlace::Header(header.place.clone(), Scheme::Usual));
+        let cookie = rule.cookie.as_ref().map(|cookie| TokenPlace::Cookie(cookie.place.name().to_owned()));
         let holds = Holds::References { length: rule.reference_length(), prefix: rule.prefix.clone() };
         Self {
             sessions: Sessions::new(rule.clone(), store.clone()),
@@ -81,12 +81,12 @@ impl SessionSource {
     pub async fn verify(
         self: &Arc<Self>,
         lookup: Lookup<'_, '_>,
-        trace: &mut Trace,
+        checklist: &mut Checklist,
     ) -> Result<SessionIdentity<'_>, Rejection> {
         let mut live: Option<(Session, &Credential)> = None;
         for credential in self.references(lookup.credentials) {
             // `explain` writes nothing, so it does not count as a use of the session.
-            let found = if trace.is_on() {
+            let found = if checklist.is_on() {
                 Box::pin(self.sessions.find(credential.token(), CACHED, lookup.now)).await
             } else {
                 self.sessions.resolve(credential.token(), lookup.now).await
@@ -95,7 +95,7 @@ impl SessionSource {
                 (Some(session), None) => live = Some((session, credential)),
                 (Some(session), Some((first, _))) if !session.is_same_user(first) => {
                     let detail = "two cookies hold live sessions of different subjects";
-                    return Err(trace.refuse("session", Reason::AmbiguousCredentials, detail));
+                    return Err(checklist.refuse("session", Reason::AmbiguousCredentials, detail));
                 }
                 (Some(_), Some(_)) | (None, _) => {}
             }
@@ -103,20 +103,20 @@ impl SessionSource {
                 break;
             }
         }
-        let Some((session, credential)) = live else { return Err(self.unknown(trace)) };
+        let Some((session, credential)) = live else { return Err(self.unknown(checklist)) };
         let mut identity =
             SessionIdentity { source: self, session, credential: credential.clone(), parsed: None };
         if lookup.needs_claims || identity.session.record.kind == Kind::ProviderSession {
-            identity.parsed = Some(self.parse(&identity.session)?.ok_or_else(|| self.unknown(trace))?);
+            identity.parsed = Some(self.parse(&identity.session)?.ok_or_else(|| self.unknown(checklist))?);
         }
         if identity
             .provider()
             .is_some_and(|provider| provider.is_due(lookup.now) || provider.expires_at <= lookup.now)
         {
             // Boxed so that other requests do not carry this state.
-            Box::pin(self.renew(&mut identity, trace)).await?;
+            Box::pin(self.renew(&mut identity, checklist)).await?;
         }
-        trace.note("session", true, || {
+        checklist.note("session", true, || {
             let (Session { id, record }, name) = (&identity.session, &self.rule().name);
             let login =
                 identity.provider().map(|provider| format!(", from a login at `{}`", provider.login.name));
@@ -139,11 +139,15 @@ impl SessionSource {
     }
 
     /// Refreshes the provider's tokens if that is due. While that fails, the old token serves until it expires.
-    async fn renew(&self, identity: &mut SessionIdentity<'_>, trace: &mut Trace) -> Result<(), Rejection> {
+    async fn renew(
+        &self,
+        identity: &mut SessionIdentity<'_>,
+        checklist: &mut Checklist,
+    ) -> Result<(), Rejection> {
         let (id, mut failure) = (identity.session.id, None);
         if let Some(provider) = identity.provider().filter(|provider| provider.is_due(clock::now())) {
-            if trace.is_on() {
-                trace.note("refresh", true, || {
+            if checklist.is_on() {
+                checklist.note("refresh", true, || {
                     "is due; a real request would refresh the provider's tokens first".into()
                 });
                 return Ok(());
@@ -154,18 +158,18 @@ impl SessionSource {
                 .await
             {
                 Ok(record) => {
-                    identity.session.record = record.ok_or_else(|| self.unknown(trace))?;
+                    identity.session.record = record.ok_or_else(|| self.unknown(checklist))?;
                     identity.parsed =
-                        Some(self.parse(&identity.session)?.ok_or_else(|| self.unknown(trace))?);
+                        Some(self.parse(&identity.session)?.ok_or_else(|| self.unknown(checklist))?);
                 }
                 Err(outage) => failure = Some(outage),
             }
         }
         match identity.provider().filter(|provider| provider.expires_at <= clock::now()) {
             None => Ok(()),
-            Some(provider) if !provider.can_be_refreshed() => Err(self.unknown(trace)),
+            Some(provider) if !provider.can_be_refreshed() => Err(self.unknown(checklist)),
             Some(_) => Err(failure.unwrap_or_else(|| {
-                trace.refuse(
+                checklist.refuse(
                     "refresh",
                     Reason::ProviderUnavailable,
                     "the provider's token has expired, and the last refresh failed",
@@ -192,11 +196,11 @@ impl SessionSource {
         Ok(Some(parsed))
     }
 
-    fn unknown(&self, trace: &mut Trace) -> Rejection {
+    fn unknown(&self, checklist: &mut Checklist) -> Rejection {
         self.sessions.unknown.increment(1);
         let detail =
             format!("the store has no live session of the rule `{}` for this reference", self.rule().name);
-        trace.refuse("session", Reason::SessionUnknown, detail)
+        checklist.refuse("session", Reason::SessionUnknown, detail)
     }
 }
 

@@ -13,13 +13,13 @@ use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 pub use dialect::ENVOY_PREFIX;
 pub use nginx::REPLAY_PATH;
 
+use crate::checklist::Checklist;
 use crate::config::file::Proxy;
 use crate::decision::{Allowed, Decision, Peer, Refusal};
 use crate::gateway::{Gateway, ResponseFormat};
 use crate::names::{X_FORWARDED_FOR, X_FORWARDED_PROTO, X_REQUEST_ID};
 use crate::rejection::{Reason, Rejection};
 use crate::telemetry::{Report, spans};
-use crate::trace::Trace;
 
 const ENVOY_REMOVE: HeaderName = HeaderName::from_static("x-envoy-auth-headers-to-remove");
 
@@ -85,7 +85,7 @@ async fn decide(
     report: &mut Report,
 ) -> Result<Response<Bytes>, Refusal> {
     let origin = [X_FORWARDED_PROTO, HOST].map(|name| head.headers[name].clone());
-    match gateway.decider.decide(Box::new(head), peer, report, &mut Trace::off()).await {
+    match gateway.decider.decide(Box::new(head), peer, report, &mut Checklist::off()).await {
         Decision::Allow(allowed) => Ok(allow(gateway, proxy, allowed, sent, report)?),
         Decision::Refuse(refusal) => Err(Refusal {
             redirect: refusal.redirect.and_then(|location| absolute(&location, &origin)),

@@ -9,11 +9,11 @@ use serde_json::json;
 
 use super::pages;
 use super::visit::Visit;
+use crate::checklist::Checklist;
 use crate::clock::timestamp;
 use crate::decision::{Refusal, navigation, origin};
 use crate::gateway::Logout;
 use crate::rejection::json_response;
-use crate::trace::Trace;
 
 pub async fn me(visit: &Visit<'_>) -> Result<Response<Bytes>, Refusal> {
     let rule = visit.rules().find(|rule| visit.presents_reference(rule)).or_else(|| visit.rules().next());
@@ -36,7 +36,7 @@ pub async fn me(visit: &Visit<'_>) -> Result<Response<Bytes>, Refusal> {
 pub async fn log_out(visit: &Visit<'_>) -> Result<Response<Bytes>, Refusal> {
     let (gateway, credentials) = (visit.gateway, &visit.received.credentials);
     // Another site's POST comes with no Lax cookie, but the answer would still clear it.
-    origin::check(visit.head, visit.received, &gateway.config.trusted_origins, &mut Trace::off())?;
+    origin::check(visit.head, visit.received, &gateway.config.trusted_origins, &mut Checklist::off())?;
     let ended = match visit.rules().any(|rule| visit.presents_reference(rule)) {
         true => Logout::of_sessions(visit.rules()).carry_out(gateway, credentials).await?,
         false => Vec::new(),

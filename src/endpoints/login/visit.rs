@@ -5,6 +5,7 @@ use std::sync::Arc;
 use http::header::USER_AGENT;
 use http::request::Parts;
 
+use crate::checklist::Checklist;
 use crate::clock;
 use crate::decision::sources::{Lookup, SessionIdentity, SessionSource};
 use crate::decision::{Received, Refusal, login_url, navigation};
@@ -13,7 +14,6 @@ use crate::gateway::Gateway;
 use crate::login::cookies::Security;
 use crate::login::{Attempt, Login};
 use crate::rejection::{Reason, Rejection};
-use crate::trace::Trace;
 
 pub struct Visit<'a> {
     pub gateway: &'a Arc<Gateway>,
@@ -76,7 +76,7 @@ impl<'a> Visit<'a> {
             needs_claims: false,
             now: clock::now(),
         };
-        rule.verify(lookup, &mut Trace::off()).await
+        rule.verify(lookup, &mut Checklist::off()).await
     }
 
     pub fn cookie_security(&self, login: &Login, attempt: &Attempt) -> Security {

@@ -1,12 +1,12 @@
 //! Token exchange (RFC 8693).
 
 use super::failure::{Failure, require};
+use crate::checklist::Checklist;
 use crate::endpoints::form::Form;
 use crate::gateway::Gateway;
 use crate::rejection::Rejection;
 use crate::signing::{Pair, PairRequest, Signer};
 use crate::store::{Kind, Record};
-use crate::trace::Trace;
 use crate::{clock, jwt};
 
 pub const EXCHANGE: &str = "urn:ietf:params:oauth:grant-type:token-exchange";
@@ -46,7 +46,7 @@ pub async fn trade(
     let trading: Vec<_> =
         sources.filter_map(|source| Some((source.exchange.as_ref()?, source.verifier()))).collect();
     let (settings, verified) =
-        jwt::verify_among(trading.into_iter(), token.as_bytes(), clock::now(), &mut Trace::off()).await?;
+        jwt::verify_among(trading.into_iter(), token.as_bytes(), clock::now(), &mut Checklist::off()).await?;
     let subject = verified
         .claims
         .subject()

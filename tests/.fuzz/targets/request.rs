@@ -10,7 +10,7 @@ use http::request::Parts;
 use reftoken::config::Origin;
 use reftoken::gateway::{Explanation, Gateway, Peer};
 use reftoken::store::{Access, Store};
-use reftoken::trace::Trace;
+use reftoken::checklist::Checklist;
 use tokio::runtime::Runtime;
 
 static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| reftoken::server::runtime(1).unwrap());
@@ -40,7 +40,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         head.uri.path().to_owned(),
         Peer::new([if input.len().is_multiple_of(2) { 10 } else { 11 }, 0, 0, 1].into(), false),
     );
-    let outcome = RUNTIME.block_on(async { GATEWAY.explain(head, &peer, &mut Trace::on()).await });
+    let outcome = RUNTIME.block_on(async { GATEWAY.explain(head, &peer, &mut Checklist::on()).await });
     // No credential here is valid, so whatever passes must be anonymous.
     let Explanation::Forwarded(head, _) = outcome else { return };
     assert_eq!(head.uri.path(), path);

@@ -2,9 +2,9 @@
 
 use crate::rejection::{Reason, Rejection};
 
-/// The checks that one decision made. While serving, the trace is off and records nothing. With it on, the
+/// The checks that one decision made. While serving, the checklist is off and records nothing. With it on, the
 /// decision writes nothing to the store.
-pub struct Trace(Option<Vec<Step>>);
+pub struct Checklist(Option<Vec<Step>>);
 
 pub struct Step {
     pub name: &'static str,
@@ -12,7 +12,7 @@ pub struct Step {
     pub detail: String,
 }
 
-impl Trace {
+impl Checklist {
     pub fn off() -> Self {
         Self(None)
     }

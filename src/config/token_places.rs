@@ -7,7 +7,7 @@ use super::headers::{NamesInUse, Purpose};
 use super::{Checker, Issuer, SessionRule, file};
 
 #[derive(Clone, PartialEq)]
-pub enum TokenSource {
+pub enum TokenPlace {
     Header(HeaderName, Scheme),
     Cookie(String),
     Query(String),
@@ -25,41 +25,41 @@ pub enum Scheme {
     None,
 }
 
-impl TokenSource {
+impl TokenPlace {
     pub const BEARER: Self = Self::Header(AUTHORIZATION, Scheme::Usual);
 }
 
 impl Checker {
-    pub(super) fn token_sources(
+    pub(super) fn token_places(
         &mut self,
         path: &str,
         issuer: &file::Issuer,
         in_use: &mut NamesInUse,
-    ) -> Vec<TokenSource> {
-        let Some(places) = &issuer.token_from else { return vec![TokenSource::BEARER] };
+    ) -> Vec<TokenPlace> {
+        let Some(places) = &issuer.token_from else { return vec![TokenPlace::BEARER] };
         self.ensure(
             !places.is_empty(),
             &format!("{path}.token_from"),
             "is empty; list a place, or remove the key",
         );
-        let sources = places.iter().enumerate().filter_map(|(at, place)| {
+        let checked = places.iter().enumerate().filter_map(|(at, place)| {
             let path = format!("{path}.token_from[{at}]");
             self.ensure(place.scheme.is_none() || place.header.is_some(), &path, "has a `scheme`, which only a header can have; remove it");
             match (&place.header, &place.cookie, &place.query, &place.subprotocol) {
                 (Some(name), None, None, None) => {
                     let scheme = self.problems.take(&format!("{path}.scheme"), scheme(place.scheme.as_deref()));
-                    Some(TokenSource::Header(self.header(&path, name, Purpose::Jwt, in_use)?, scheme?))
+                    Some(TokenPlace::Header(self.header(&path, name, Purpose::Jwt, in_use)?, scheme?))
                 }
                 (None, Some(name), None, None) => {
                     self.cookie_name(&path, name, Purpose::Jwt, in_use);
-                    Some(TokenSource::Cookie(name.clone()))
+                    Some(TokenPlace::Cookie(name.clone()))
                 }
-                (None, None, Some(name), None) if !name.is_empty() => Some(TokenSource::Query(name.clone())),
-                (None, None, None, Some(start)) if is_word(start) => Some(TokenSource::Subprotocol(start.clone())),
+                (None, None, Some(name), None) if !name.is_empty() => Some(TokenPlace::Query(name.clone())),
+                (None, None, None, Some(start)) if is_word(start) => Some(TokenPlace::Subprotocol(start.clone())),
                 _ => self.problems.take(&path, Err("must name one place; write {header: NAME}, {cookie: NAME}, {query: NAME} or {subprotocol: START}")),
             }
         });
-        sources.collect()
+        checked.collect()
     }
 
     /// Checks that opaque tokens and references can be told apart. One that is taken for another kind could
@@ -89,7 +89,7 @@ impl Checker {
                 let place = rule
                     .header
                     .as_ref()
-                    .map(|header| TokenSource::Header(header.place.clone(), Scheme::Usual));
+                    .map(|header| TokenPlace::Header(header.place.clone(), Scheme::Usual));
                 rule.prefix.is_none() && place.is_some_and(|place| issuer.token_from.contains(&place))
             };
             if let Some(rule) = rules.iter().find(shares_header) {

@@ -9,13 +9,13 @@ use crate::crypto::sha256;
 const MAX_FILE: u64 = 4 << 20;
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Sources {
+pub struct WatchedFiles {
     folder: PathBuf,
     /// The digest of each file as it was read; `None` if it could not be.
     digests: BTreeMap<PathBuf, Option<[u8; 32]>>,
 }
 
-impl Sources {
+impl WatchedFiles {
     /// Relative paths start at `folder`. Links are not resolved: the kubelet swaps their targets.
     pub(super) fn new(folder: &Path) -> Self {
         Self { folder: folder.to_owned(), digests: BTreeMap::new() }
