@@ -6,7 +6,7 @@ use http::{HeaderName, HeaderValue, Method};
 
 use super::receive::Received;
 use crate::checklist::Checklist;
-use crate::names::{X_FORWARDED_HOST, X_FORWARDED_PORT, items};
+use crate::names::{X_FORWARDED_PORT, items};
 use crate::rejection::{Reason, Rejection};
 
 const SEC_FETCH_SITE: HeaderName = HeaderName::from_static("sec-fetch-site");
@@ -33,16 +33,15 @@ pub fn check(
     let text =
         |name: &HeaderName| head.headers.get(name).map(|value: &HeaderValue| value.to_str().unwrap_or("?"));
     let (site, origin) = (text(&SEC_FETCH_SITE), text(&ORIGIN));
-    // Only a trusted proxy's forwarding headers are left by now.
-    let forwarded = |name| items(&head.headers, name).next();
-    let host = forwarded(X_FORWARDED_HOST).unwrap_or(received.host.to_str().unwrap_or_default());
+    let host = received.public_host(&head.headers);
     let https = received.is_https;
     let same_origin = match (site, origin) {
         (Some(site), _) => matches!(site, "same-origin" | "none"),
         (None, Some(origin)) => {
             // nginx's usual `Host $host` drops the port, so the host is also tried with the forwarded port.
             // Behind a load balancer that port may be an internal one, so the host alone still counts.
-            let with_port = forwarded(X_FORWARDED_PORT).map(|port| format!("{host}:{port}"));
+            let with_port =
+                items(&head.headers, X_FORWARDED_PORT).next().map(|port| format!("{host}:{port}"));
             is_origin_of(origin, host, https)
                 || with_port.is_some_and(|host| is_origin_of(origin, &host, https))
         }

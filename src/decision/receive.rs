@@ -93,6 +93,11 @@ impl Receiver {
 }
 
 impl Received {
+    /// The host that the client asked for. Behind a trusted proxy, that is the one which the proxy names.
+    pub fn public_host<'a>(&'a self, headers: &'a HeaderMap) -> &'a str {
+        items(headers, X_FORWARDED_HOST).next().or(self.host.to_str().ok()).unwrap_or_default()
+    }
+
     /// Tells the app where the request came from. Any such headers that are still there came from a trusted proxy.
     pub(super) fn add_forwarding_headers(
         &self,

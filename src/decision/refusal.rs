@@ -8,7 +8,6 @@ use super::own_paths::LOGIN;
 use super::receive::Received;
 use super::resource::metadata_url;
 use crate::config::{Route, StepUp};
-use crate::names::{X_FORWARDED_HOST, items};
 use crate::rejection::{Advice, Reason, Rejection};
 
 /// The longest path and query that a login returns to. It travels in `state`, which providers limit.
@@ -66,8 +65,7 @@ impl PublicUrls {
     /// The origin that the request was sent to, or else the first one. A client's `Host` can only choose
     /// among the configured origins.
     pub fn of(&self, head: &Parts, received: &Received) -> &str {
-        let host =
-            items(&head.headers, X_FORWARDED_HOST).next().or(received.host.to_str().ok()).unwrap_or_default();
+        let host = received.public_host(&head.headers);
         let is_for_host = |origin: &&String| {
             let (scheme, authority) = origin.split_once("://").unwrap_or_default();
             let default_port = if scheme == "https" { ":443" } else { ":80" };

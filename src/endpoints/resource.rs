@@ -7,14 +7,12 @@ use http::{HeaderValue, Method, Response, StatusCode};
 
 use crate::decision::Received;
 use crate::gateway::Gateway;
-use crate::names::{X_FORWARDED_HOST, items};
 use crate::rejection::{Advice, Reason, json_response};
 use crate::telemetry::Report;
 
 pub fn answer(gateway: &Gateway, head: &Parts, received: &Received, report: &Report) -> Response<Bytes> {
     // Resources on different hosts can have the same path.
-    let host =
-        items(&head.headers, X_FORWARDED_HOST).next().or(received.host.to_str().ok()).unwrap_or_default();
+    let host = received.public_host(&head.headers);
     let at_path =
         gateway.decider.own_paths.resources.iter().filter(|resource| resource.path == head.uri.path());
     let resource = at_path.min_by_key(|resource| !resource.authority.eq_ignore_ascii_case(host));

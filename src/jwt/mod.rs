@@ -137,12 +137,9 @@ impl Issuer {
         let verified_by = self.verify_signature(token, issuer, algorithm, now).await;
         let verified_by =
             verified_by.map_err(|refusal| checklist.refuse("signature", refusal.reason, refusal.detail))?;
-        checklist.note("signature", true, || {
-            format!(
-                "verified with a key of `{}`, kid {:?}",
-                self.name,
-                token.kid.as_deref().unwrap_or_default()
-            )
+        checklist.note("signature", true, || match &token.kid {
+            Some(kid) => format!("verified with a key of `{}`, kid {kid:?}", self.name),
+            None => format!("verified with a key of `{}`; the token has no kid", self.name),
         });
         Ok(verified_by)
     }

@@ -266,7 +266,18 @@ impl Login {
         let target = &self.settings.after_logout;
         let after_logout = if target.starts_with('/') { format!("{origin}{target}") } else { target.clone() };
         let Some(grant) = grant else { return after_logout };
-        let Ok(mut url) = self.provider.url(Endpoint::EndSession).await else { return after_logout };
+        let mut url = match self.provider.url(Endpoint::EndSession).await {
+            Ok(url) => url,
+            Err(_) if self.provider.lacks(Endpoint::EndSession).await => return after_logout,
+            Err(error) => {
+                tracing::warn!(
+                    issuer = self.name,
+                    error = error.detail(),
+                    "a user stays logged in at the provider, because its logout address could not be discovered"
+                );
+                return after_logout;
+            }
+        };
         let hint =
             grant.id_token.as_deref().filter(|token| token.len() <= MAX_HINT && !self.is_credential(token));
         url.query_pairs_mut()

@@ -107,11 +107,7 @@ impl Server {
             Listener::start(socket, Checks(Main { current: current.clone(), shutdown: shutdown.clone() }))
         });
         let admin = Admin::new(current.clone(), shutdown, listener.connections());
-        let tasks = [
-            tokio::spawn(admin.clone().await_readiness()),
-            tokio::spawn(reload::follow(state.clone(), origin, files, fixed, hangup)),
-            tokio::spawn(metrics::fold_forever()),
-        ];
+        let readiness = admin.clone().await_readiness();
         let admin = Listener::start(admin_socket, admin);
         let control = control_socket.map(|socket| Listener::start(socket, Control { current, hasher }));
         tracing::info!(
@@ -122,6 +118,12 @@ impl Server {
             decision = checks.as_ref().map(|checks| checks.address.to_string()),
             "listening"
         );
+        // These start last, so that `ready` follows `listening` in the log.
+        let tasks = [
+            tokio::spawn(readiness),
+            tokio::spawn(reload::follow(state.clone(), origin, files, fixed, hangup)),
+            tokio::spawn(metrics::fold_forever()),
+        ];
         Ok(Self {
             address: listener.address,
             state,

@@ -27,6 +27,9 @@ pub struct IndexEntry {
 
 /// Each call is atomic for one blob, and may be dropped at any point.
 pub trait Backend: Send + Sync {
+    /// The kind of database, as OpenTelemetry names it in `db.system.name`.
+    fn system_name(&self) -> &'static str;
+
     fn get(&self, id: Id) -> Reply<'_, Option<Vec<u8>>>;
 
     /// Adds the blob and its entries, unless a live one has its id.

@@ -30,8 +30,6 @@ const OPERATIONS: [(&str, &str); 6] = [
 ];
 
 pub struct Sealed {
-    /// The kind of backend, as traces name it.
-    system: &'static str,
     backend: Box<dyn Backend>,
     sealer: Sealer,
     cache: Option<Arc<Cache>>,
@@ -56,7 +54,6 @@ impl Sealed {
         let durations =
             OPERATIONS.map(|(name, _)| histogram!("reftoken_store_duration_seconds", "operation" => name));
         Self {
-            system: if matches!(settings.location, config::Location::Sqlite(_)) { "sqlite" } else { "redis" },
             backend,
             sealer: Sealer::new(&settings.secrets),
             cache,
@@ -202,7 +199,7 @@ impl Sealed {
             });
         self.durations[operation as usize].record(started.elapsed());
         if let Some(span) = &mut span {
-            span.set("db.system.name", self.system);
+            span.set("db.system.name", self.backend.system_name());
             span.set("db.operation.name", OPERATIONS[operation as usize].0);
             if result.is_err() {
                 span.fail("store_unavailable");

@@ -46,6 +46,28 @@ async fn requests_in_flight_finish_and_idle_connections_do_not_hold_it_up() {
 }
 
 #[tokio::test]
+async fn a_revocation_whose_caller_hung_up_is_finished_before_the_exit() {
+    let (app, redis) = (App::start().await, Redis::start(&[]).await);
+    let relay = Relay::start(redis.address()).await;
+    let gateway = app.gateway(&store(&relay.url, "")).await;
+    let other = app.gateway(&store(&redis.url(), "cache_ttl: 0s")).await;
+    let reference = other.login_as("ann").await;
+
+    relay.set(Flow::HoldAfter("ZREVRANGEBYLEX"));
+    tokio::select! {
+        reply = gateway.control("revocations", json!({ "subject": "ann" })).into_future() => panic!("{reply:?}"),
+        () = relay.holding() => {}
+    }
+    gateway.signal(Signal::TERM);
+    eventually("the control port closes", async || TcpStream::connect(&gateway.control).await.is_err()).await;
+    // A gateway that did not wait for the revocation would exit in this time.
+    pause(700).await;
+    relay.set(Flow::Open);
+    assert!(gateway.exit().await.success());
+    assert!(!other.knows(&reference).await);
+}
+
+#[tokio::test]
 async fn what_outlasts_the_drain_is_cut() {
     let gateway = App::start().await.gateway("timeouts: {drain: 200ms}").await;
     let _open = Raw::websocket(&gateway.address, "").await;

@@ -57,6 +57,10 @@ async fn it_agrees_with_the_gateway_and_says_why() {
         assert!(expected.iter().all(|text| output.contains(text)) && output.contains(&verdict), "{output}");
         assert!(!output.contains(token.split('.').nth(1).unwrap()) && !output.contains("forged"), "{output}");
     }
+    let without_kid = key.sign(&json!({ "alg": "ES256" }), &claims(json!({})).to_string());
+    let header = format!("Authorization: Bearer {without_kid}");
+    let (code, output) = explain(&gateway.setup, "GET", "/", &[&header]).await;
+    assert!(code == 0 && output.contains("the token has no kid"), "{output}");
 }
 
 #[tokio::test]

@@ -49,6 +49,21 @@ async fn a_get_only_asks_and_a_post_leads_through_the_provider() {
 }
 
 #[tokio::test]
+async fn a_logout_that_cannot_lead_through_the_provider_ends_the_session_and_warns() {
+    let (provider, app, redis) = (OpenId::start().await, App::start().await, Redis::start(&[]).await);
+    let config = provider.config("", &store(&redis.url(), "cache_ttl: 0s"));
+    let first = app.gateway(&config).await;
+    let reference = Browser::logged_in(&first).await.reference();
+
+    provider.script().failure = Some(("/.well-known", 500, json!({})));
+    let second = app.setup().start_unready(&config).await;
+    let reply = second.post("/.reftoken/logout").cookie(&reference).await;
+    assert_eq!((reply.status, reply.header("location")), (303, Some("http://shop.test/")));
+    assert!(!first.knows(&reference).await);
+    second.logged("stays logged in at the provider").await;
+}
+
+#[tokio::test]
 async fn an_id_token_that_is_a_credential_never_reaches_the_browser() {
     let provider = OpenId::start().await;
     let as_bearer = provider.config("", "").replace("login:", "audiences: [orders], login:");

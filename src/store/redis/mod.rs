@@ -142,6 +142,10 @@ impl Redis {
 }
 
 impl Backend for Redis {
+    fn system_name(&self) -> &'static str {
+        "redis"
+    }
+
     fn get(&self, id: Id) -> Reply<'_, Option<Vec<u8>>> {
         Box::pin(async move { self.connections.read(&self.on_record(cmd("GET"), id), Option::is_some).await })
     }

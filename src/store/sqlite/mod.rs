@@ -46,6 +46,10 @@ impl Sqlite {
 }
 
 impl Backend for Sqlite {
+    fn system_name(&self) -> &'static str {
+        "sqlite"
+    }
+
     fn get(&self, id: Id) -> Reply<'_, Option<Vec<u8>>> {
         self.reader.run(move |db| {
             let mut select =
