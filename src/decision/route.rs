@@ -47,8 +47,13 @@ impl Route {
             config.sessions.iter().filter(|rule| rule.real_header == source.rule().real_header).count() > 1
         };
         let limits_callers = settings.rate_limits.iter().any(|limit| limit.by != LimitBy::Address);
+        // The limit that refills fastest is counted first. A replica cannot foresee a refusal by Redis, and a
+        // request that a limit for each second refuses must not use up one for each day.
+        let mut limiters: Vec<_> =
+            settings.rate_limits.iter().map(|limit| Limiter::new(limit, store)).collect();
+        limiters.sort_by_key(|limiter| limiter.settings.interval);
         Self {
-            limiters: settings.rate_limits.iter().map(|limit| Limiter::new(limit, store)).collect(),
+            limiters,
             settings: settings.clone(),
             upstream,
             metrics: Arc::new(RouteMetrics::new(&settings.name)),

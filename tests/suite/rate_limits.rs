@@ -143,3 +143,13 @@ async fn a_request_that_one_limit_refuses_uses_up_no_other() {
         eventually("a request passes", async || gateway.get("/").await.status == 200).await;
     }
 }
+
+#[tokio::test]
+async fn a_request_that_redis_refuses_for_now_does_not_use_up_a_longer_limit() {
+    let (app, redis) = (App::start().await, Redis::start(&[]).await);
+    let limits = "[{requests: 2, per: 30d, shared: true}, {requests: 1, per: 2s, shared: true}]";
+    let config = format!("routes: [{{auth: none, rate_limit: {limits}}}]\n{}", store(&redis.url(), ""));
+    let (a, b) = (app.gateway(&config).await, app.gateway(&config).await);
+    assert_eq!(a.get("/").await.status, 200);
+    eventually("the other replica admits the second request", async || b.get("/").await.status == 200).await;
+}
