@@ -61,6 +61,21 @@ async fn a_full_redis_still_ends_sessions() {
 }
 
 #[tokio::test]
+async fn a_full_redis_still_retires_a_key() {
+    let redis = Redis::start(&[]).await;
+    let gateway = App::start().await.gateway(&format!("{SIGNING}\n{}", store(&redis.url(), ""))).await;
+    let leaked = gateway.control("keys", Value::Null).await.json["keys"][0]["kid"].clone();
+    redis.ask::<()>(&["CONFIG", "SET", "maxmemory", "1"]).await;
+    assert_eq!(gateway.control("keys", json!({})).await.outcome(), (503, "store_full"));
+    for action in ["demote", "retire"] {
+        let reply = gateway.control(&format!("keys/{}/{action}", leaked.as_str().unwrap()), json!({})).await;
+        assert_eq!(reply.status, 200, "{reply:?}");
+    }
+    assert_eq!(gateway.get("/.well-known/jwks.json").await.json["keys"], json!([]));
+    assert_eq!(redis.ask::<i64>(&["TTL", &redis.keys("reftoken:r:*").await[0]]).await, -1);
+}
+
+#[tokio::test]
 async fn a_session_in_use_is_never_unknown_while_redis_refuses_to_extend_it() {
     let redis = Redis::start(&[]).await;
     let config = format!("sessions: {{user: {{idle_timeout: 3s}}}}\n{GUARDED}\n{}", store(&redis.url(), ""));
@@ -76,22 +91,30 @@ async fn a_session_in_use_is_never_unknown_while_redis_refuses_to_extend_it() {
 }
 
 #[tokio::test]
-async fn a_replica_that_lost_its_primary_is_an_outage() {
-    let redis = Redis::start(&[]).await;
-    let gateway =
-        App::start().await.gateway(&format!("{GUARDED}\n{}", store(&redis.url(), "cache_ttl: 0s"))).await;
-    let reference = gateway.login_as("ann").await;
-    redis.ask::<()>(&["REPLICAOF", "127.0.0.1", &free_port().to_string()]).await;
-    assert_eq!(
-        gateway.get("/").reference(&"A".repeat(reference.len())).await.outcome(),
-        (503, "store_unavailable")
-    );
-    eventually("its old records stop counting", async || {
-        gateway.get("/").reference(&reference).await.status == 503
-    })
-    .await;
-    redis.ask::<()>(&["REPLICAOF", "NO", "ONE"]).await;
-    eventually("they count again", async || gateway.get("/").reference(&reference).await.status == 200).await;
+async fn a_replica_that_lost_its_primary_is_an_outage_even_where_role_is_denied() {
+    for rights in ["+@all", "-@dangerous"] {
+        let redis = Redis::start(&[&format!("user gateway on >password ~* &* +@all {rights}")]).await;
+        let gateway = App::start()
+            .await
+            .gateway(&format!(
+                "{GUARDED}\n{}",
+                store(&redis.url(), "cache_ttl: 0s, username: gateway, password: password")
+            ))
+            .await;
+        let reference = gateway.login_as("ann").await;
+        redis.ask::<()>(&["REPLICAOF", "127.0.0.1", &free_port().to_string()]).await;
+        assert_eq!(
+            gateway.get("/").reference(&"A".repeat(reference.len())).await.outcome(),
+            (503, "store_unavailable")
+        );
+        eventually("its old records stop counting", async || {
+            gateway.get("/").reference(&reference).await.status == 503
+        })
+        .await;
+        redis.ask::<()>(&["REPLICAOF", "NO", "ONE"]).await;
+        eventually("they count again", async || gateway.get("/").reference(&reference).await.status == 200)
+            .await;
+    }
 }
 
 #[tokio::test]

@@ -26,10 +26,16 @@ use servers::Servers;
 /// Writes ARGV[2] if the stored value starts with the stamp ARGV[1]. An empty ARGV[1] means that the key must
 /// be absent. ARGV[3] is the lifetime in milliseconds, or 0 for none, and ARGV[4] is the length of a stamp. A
 /// repeat after a lost reply finds its own stamp and reports success again.
+///
+/// A full Redis refuses SET, but not in a script that has already written. So a value that takes no more room is
+/// written after a PEXPIRE, which SET then overrides. That lets a leaked key be retired while Redis is full.
 const WRITE: &str = "
 local stamp = redis.call('GETRANGE', KEYS[1], 0, ARGV[4] - 1)
 if stamp == string.sub(ARGV[2], 1, ARGV[4]) then return 1 end
 if stamp ~= ARGV[1] then return 0 end
+if stamp ~= '' and redis.call('GETRANGE', KEYS[1], #ARGV[2] - 1, #ARGV[2] - 1) ~= '' then
+  redis.call('PEXPIRE', KEYS[1], ARGV[3] == '0' and '3000000000000' or ARGV[3])
+end
 if ARGV[3] == '0' then redis.call('SET', KEYS[1], ARGV[2]) else redis.call('SET', KEYS[1], ARGV[2], 'PX', ARGV[3]) end
 return 1";
 

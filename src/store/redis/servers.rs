@@ -30,8 +30,9 @@ pub struct Servers {
     generation: AtomicU64,
     connected_at: Mutex<Instant>,
     next_seed: AtomicUsize,
-    /// Set once the server has refused to say whether it is a primary.
-    hides_role: AtomicBool,
+    role: OptionalCommand,
+    /// Tells a replica where ROLE is denied. No ACL can deny it.
+    hello: OptionalCommand,
 }
 
 enum Kind {
@@ -50,6 +51,12 @@ pub struct Connection {
 enum Link {
     Server(Node, Address),
     Cluster(ClusterConnection<Node>),
+}
+
+/// A command that a managed service or an ACL may deny. Once denied, it is not sent again.
+struct OptionalCommand {
+    command: Cmd,
+    is_denied: AtomicBool,
 }
 
 impl Servers {
@@ -83,7 +90,8 @@ impl Servers {
             generation: AtomicU64::new(0),
             connected_at,
             next_seed: AtomicUsize::new(0),
-            hides_role: AtomicBool::new(false),
+            role: OptionalCommand::new(redis::cmd("ROLE")),
+            hello: OptionalCommand::new(redis::cmd("HELLO").arg(2).clone()),
         })
     }
 
@@ -113,25 +121,25 @@ impl Servers {
     }
 
     async fn verify_role(&self, connection: &Connection) -> RedisResult<()> {
-        if matches!(self.kind, Kind::Cluster(_)) || self.hides_role.load(Relaxed) {
+        if matches!(self.kind, Kind::Cluster(_)) {
             return Ok(());
         }
-        let role: Vec<Value> = match connection.query(&redis::cmd("ROLE")).await {
-            Ok(role) => role,
-            Err(error) if error.is_io_error() => return Err(error),
-            // A managed service or an ACL may deny ROLE. A write then still tells a replica by its refusal.
-            Err(error) => {
-                self.hides_role.store(matches!(error.code(), Some("ERR" | "NOPERM")), Relaxed);
-                return Ok(());
+        let says =
+            |answer: &[Value], at: usize, word: &str| answer.get(at) == Some(&Value::BulkString(word.into()));
+        let (is_primary, follows_primary) = match self.role.ask(connection).await? {
+            Some(role) => (says(&role, 0, "master"), says(&role, 3, "connected")),
+            // HELLO does not say whether a replica still follows its primary, so any replica counts as cut off.
+            None => {
+                let hello = self.hello.ask(connection).await?.unwrap_or_default();
+                (!hello.chunks(2).any(|pair| says(pair, 0, "role") && says(pair, 1, "replica")), false)
             }
         };
-        let says = |at: usize, word: &str| role.get(at) == Some(&Value::BulkString(word.into()));
         let why = match self.kind {
-            _ if says(0, "master") => return Ok(()),
+            _ if is_primary => return Ok(()),
             // Sentinels can lag behind a failover.
             Kind::Sentinel(_) => "the server that the Sentinels name is not a primary",
-            _ if says(3, "connected") => return Ok(()),
-            _ => "the server is a replica that has lost its primary; point store.url at the primary",
+            _ if follows_primary => return Ok(()),
+            _ => "the server is a replica that may have lost its primary; point store.url at the primary",
         };
         Err((ErrorKind::Io, why).into())
     }
@@ -209,6 +217,26 @@ impl Servers {
                 }
             }
             tokio::time::sleep(FOLLOW_EVERY).await;
+        }
+    }
+}
+
+impl OptionalCommand {
+    fn new(command: Cmd) -> Self {
+        Self { command, is_denied: AtomicBool::new(false) }
+    }
+
+    /// Gives `None` if the server refuses the command.
+    async fn ask(&self, connection: &Connection) -> RedisResult<Option<Vec<Value>>> {
+        if self.is_denied.load(Relaxed) {
+            return Ok(None);
+        }
+        match connection.query(&self.command).await {
+            Err(error) if !error.is_io_error() => {
+                self.is_denied.store(matches!(error.code(), Some("ERR" | "NOPERM")), Relaxed);
+                Ok(None)
+            }
+            answer => answer.map(Some),
         }
     }
 }
