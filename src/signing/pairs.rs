@@ -19,6 +19,7 @@ use crate::crypto::{decode, encode, random};
 use crate::jwt::{self, Claims, Token, Verified};
 use crate::rejection::{Reason, Rejection};
 use crate::store::{self, FRESH, Handle, Id, Kind, Record};
+use crate::telemetry::log::Throttle;
 
 const DOMAIN: &str = "family";
 /// Lets logs and secret scanners know a refresh token when they see one.
@@ -197,7 +198,20 @@ impl Signer {
         let Some(id) = family_of(&claims, token.is_access_token) else { return Ok(None) };
         match self.issuer.check_signature(&token, &claims, clock::now(), &mut Checklist::off()).await {
             Ok(_) => Ok(Some(id)),
-            Err(refusal) if refusal.reason.is_unauthenticated() => Ok(None),
+            Err(refusal) if refusal.reason.is_unauthenticated() => {
+                static THROTTLE: Throttle = Throttle::new();
+                if refusal.reason == Reason::KeyUnknown
+                    && self.issuer.is_named_in(&claims)
+                    && THROTTLE.allows()
+                {
+                    tracing::warn!(
+                        family = %id,
+                        "a logout did not end a family, because its access token is of a retired or unknown key; \
+                         have clients log out with their refresh token, or revoke the family"
+                    );
+                }
+                Ok(None)
+            }
             Err(outage) => Err(Error::NoKey(outage.detail)),
         }
     }

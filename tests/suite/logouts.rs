@@ -102,3 +102,15 @@ async fn a_config_file_on_the_command_line_outranks_the_url_in_the_environment()
     assert_eq!(setup.run(&["sessions", "revoke", "--subject", "ann", "-c", "config.yaml"]).await.0, 0);
     assert_eq!([meant.knows(&here).await, other.knows(&there).await], [false, true]);
 }
+
+#[tokio::test]
+async fn a_logout_with_a_token_of_a_retired_key_says_that_it_ended_nothing() {
+    let gateway = App::start().await.gateway(SIGNING).await;
+    let pair = gateway.issue(json!({ "subject": "ann" })).await;
+    let old = gateway.control("keys", Value::Null).await.json["keys"][0]["kid"].clone();
+    let new = gateway.control("keys", json!({})).await.field("kid").to_owned();
+    gateway.control(&format!("keys/{new}/promote"), json!({})).await;
+    gateway.control(&format!("keys/{}/retire", old.as_str().unwrap()), json!({})).await;
+    gateway.post("/.reftoken/revoke").form(&[("token", pair.field("access_token"))]).await;
+    assert!(gateway.logged("a logout did not end a family").await.contains("refresh token"));
+}
