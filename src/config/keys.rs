@@ -43,11 +43,12 @@ impl RemoteKeys {
         Ok(url)
     }
 
-    /// For each URL after the first in the list of issuers, gives that URL and the settings for
-    /// fetching keys of its own.
+    /// If the list of issuers has several URLs, gives each with the settings for fetching keys of its own. The one
+    /// whose discovery document is at `url` is left out. That is the first, unless `discovery_url` is set.
     pub fn siblings(&self) -> impl Iterator<Item = (&str, Self)> {
         let urls = self.discovered_for.iter().flatten().filter(|issuer| issuer.contains("://"));
-        urls.skip(1).filter_map(|issuer| {
+        let are_several = urls.clone().count() > 1;
+        urls.filter(move |_| are_several).filter_map(|issuer| {
             let url = Self::parse_url(&well_known(issuer), self.insecure_http)
                 .ok()
                 .filter(|url| *url != self.url)?;

@@ -37,6 +37,21 @@ async fn two_providers_in_one_list_each_get_their_own_keys() {
 }
 
 #[tokio::test]
+async fn a_discovery_url_of_the_second_provider_does_not_vouch_for_the_first() {
+    let (first_key, second_key) = (Key::new("ES256", "same"), Key::new("ES256", "same"));
+    let (first, second) = (Provider::start(&first_key).await, Provider::start(&second_key).await);
+    announce(&first, &first);
+    announce(&second, &second);
+    let discovery_url = format!("{}/.well-known/openid-configuration", second.url);
+    let entry =
+        json!({ "issuer": [first.url, second.url], "audiences": "any", "discovery_url": discovery_url });
+    let gateway = App::start().await.gateway(&format!("issuers: {{idp: {entry}}}")).await;
+    assert_eq!(status(&gateway, &second_key, &first.url).await, 401);
+    assert_eq!(status(&gateway, &first_key, &first.url).await, 200);
+    assert_eq!(status(&gateway, &second_key, &second.url).await, 200);
+}
+
+#[tokio::test]
 async fn a_url_is_an_alias_until_its_own_keys_are_seen() {
     let (first_key, second_key) = (Key::new("ES256", "a"), Key::new("ES256", "b"));
     let (first, second) = (Provider::start(&first_key).await, Provider::start(&second_key).await);
