@@ -6,6 +6,7 @@ impl Checker {
     pub(super) fn look_for_mistakes(&mut self, file: &file::File, config: &Config) {
         self.issuer_order(file, config);
         self.locked_login(file, config);
+        self.path_patterns(file);
         self.unverifiable_aliases(config);
         self.login_mistakes(config);
         self.token_mistakes(config);
@@ -19,6 +20,19 @@ impl Checker {
                 "store.url",
                 format!("the folder {folder} does not exist; create it, or mount a volume there"),
             );
+        }
+    }
+
+    /// Other routers write a parameter as `[id]` or as a regular expression. Here such a route would protect nothing.
+    fn path_patterns(&mut self, file: &file::File) {
+        for (at, route) in file.routes.iter().enumerate() {
+            let path = route.path.as_deref().unwrap_or_default();
+            if path.contains("/[") || path.contains("/(") || path.ends_with('$') {
+                self.problems.warn(
+                    &format!("routes[{at}].path"),
+                    "looks like a pattern, but is matched letter for letter; write a fixed prefix, or check these requests in the app",
+                );
+            }
         }
     }
 
@@ -101,11 +115,9 @@ impl Checker {
                 );
             }
         }
-        let can_make_sessions = config.control.is_some()
-            || config.store.is_shared()
-            || config.upstream != super::Endpoint::Absent;
+        let can_make_sessions = config.control.is_some() || config.store.is_shared();
         if !can_make_sessions && config.issuers.is_empty() {
-            self.problems.warn("decision", "the gateway never sees the app's response, so `Reftoken-Set` cannot log anyone in; add an issuer with `login`, or `control`");
+            self.problems.warn("decision", "behind another proxy, the gateway never sees the app's response, so `Reftoken-Set` cannot log anyone in; add an issuer with `login`, or `control`");
         }
     }
 

@@ -63,3 +63,19 @@ async fn a_claim_mismatch_is_logged_with_what_was_received() {
     assert!(detail.contains("admin") && detail.contains(r"gu\nest"), "{line}");
     assert!(!reply.text().contains("est\""), "the client learns neither");
 }
+
+#[tokio::test]
+async fn check_warns_of_a_path_pattern_and_of_an_apps_login_behind_another_proxy() {
+    let setup = Setup::new("http://127.0.0.1:1");
+    for (config, warning) in [
+        ("routes: [{path: '/users/[id]/admin'}]", "routes[0].path: looks like a pattern"),
+        ("routes: [{path: '/users/(.+)'}]", "routes[0].path: looks like a pattern"),
+    ] {
+        let (code, output) = setup.check(config).await;
+        assert!(code == 0 && output.contains(warning), "{output}");
+    }
+    assert!(!setup.check("routes: [{path: /odata/$metadata}]").await.1.contains("pattern"));
+
+    setup.file("config.yaml", "upstream: http://127.0.0.1:1\ndecision: {proxy: nginx}");
+    assert!(setup.run(&["check", "--config", "config.yaml"]).await.1.contains("cannot log anyone in"));
+}
