@@ -7,12 +7,16 @@ http:
         PathPrefix(`/.reftoken/`)
         || Path(`<path>`)
       priority: 10000
+      middlewares: [reftoken-clean]
       service: reftoken-gateway
     reftoken-app:
       rule: PathPrefix(`/`)
-      middlewares: [reftoken-check, reftoken-hide]
+      middlewares: [reftoken-clean, reftoken-check, reftoken-hide]
       service: reftoken-app
   middlewares:
+    # The gateway believes a trusted proxy's request id, so the client's must not reach it.
+    reftoken-clean:
+      headers: {customRequestHeaders: {X-Request-Id: ""}}
     reftoken-check:
       forwardAuth:
         address: "http://<decision>/"

@@ -19,7 +19,7 @@ NAVIGATE = {"Sec-Fetch-Mode": "navigate"}
 FORGED = [
     *("X-User", "x_user", "X.User", "X-Team", "Reftoken-Real-Token", "Reftoken_Real_Token", "Reftoken-Error"),
     *("X-Forwarded-For", "X_Forwarded_For", "X-Forwarded-Host", "X-Forwarded-Proto", "X-Forwarded-Uri"),
-    *("X-Forwarded-Prefix", "Forwarded", "X-Real-IP", "X-Original-URL"),
+    *("X-Forwarded-Prefix", "Forwarded", "X-Real-IP", "X-Original-URL", "X-Request-Id"),
 ]
 
 
