@@ -27,7 +27,8 @@ pub struct Admin(Arc<Inner>);
 struct Inner {
     current: Current,
     shutdown: Arc<Shutdown>,
-    connections: TaskTracker,
+    /// The connections of the main listener, and those of the decision listener.
+    connections: Vec<TaskTracker>,
     store_answered: AtomicBool,
     /// Set once the gateway has been ready, and never cleared. Otherwise an outage of the store or of a
     /// provider would make every replica unready at once.
@@ -38,7 +39,7 @@ struct Inner {
 }
 
 impl Admin {
-    pub fn new(current: Current, shutdown: Arc<Shutdown>, connections: TaskTracker) -> Self {
+    pub fn new(current: Current, shutdown: Arc<Shutdown>, connections: Vec<TaskTracker>) -> Self {
         Self(Arc::new(Inner {
             current,
             shutdown,
@@ -92,7 +93,8 @@ impl Admin {
 
     /// Gauges are read from their sources when someone asks.
     fn metrics(&self, gateway: &Gateway) -> String {
-        gauge!("reftoken_connections").set(self.0.connections.len() as f64);
+        gauge!("reftoken_connections")
+            .set(self.0.connections.iter().map(TaskTracker::len).sum::<usize>() as f64);
         // A series cannot be removed. So when a reload removes a certificate or an issuer, its
         // gauges become NaN.
         let expires_at = gateway.config.tls.as_ref().map(|tls| tls.expires_at as f64);

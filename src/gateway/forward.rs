@@ -12,7 +12,7 @@ use super::build::{Current, Gateway};
 use super::hang_up::AwaitedAnswer;
 use super::refuse::ResponseFormat;
 use super::{recheck, relay, session_commands};
-use crate::config::Timeouts;
+use crate::config::{Endpoint, Timeouts};
 use crate::decision::{Caller, Received, Route};
 use crate::proxy::{ResponseTimeouts, Upload, framing};
 use crate::rejection::Rejection;
@@ -46,7 +46,14 @@ pub async fn forward(
         route.upstream.send(head, upload, timeouts).await
     };
     if let Some(mut span) = span.take() {
-        span.set("server.address", route.upstream.endpoint().authority());
+        match route.upstream.endpoint() {
+            Endpoint::Tcp { host, port, .. } => {
+                span.set("server.address", host.clone());
+                span.set("server.port", i64::from(*port));
+            }
+            Endpoint::Unix(path) => span.set("server.address", path.display().to_string()),
+            Endpoint::Absent => {}
+        }
         match &response {
             Ok(response) => span.set_status(response.status().as_u16()),
             Err(rejection) => span.fail(rejection.reason.code()),

@@ -190,6 +190,7 @@ impl Provider {
             span.name_after(&call.method(), Some(call.label));
             span.set("url.full", shown(call.url));
             span.set("server.address", call.url.host_str().unwrap_or_default().to_owned());
+            span.set("server.port", i64::from(call.url.port_or_known_default().unwrap_or_default()));
             match &answer {
                 Ok((status, _)) => span.set_status(status.as_u16()),
                 Err(_) => span.fail("provider_unavailable"),

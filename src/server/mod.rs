@@ -106,7 +106,8 @@ impl Server {
         let checks = check_socket.map(|socket| {
             Listener::start(socket, Checks(Main { current: current.clone(), shutdown: shutdown.clone() }))
         });
-        let admin = Admin::new(current.clone(), shutdown, listener.connections());
+        let connections = [&listener].into_iter().chain(&checks).map(Listener::connections).collect();
+        let admin = Admin::new(current.clone(), shutdown, connections);
         let readiness = admin.clone().await_readiness();
         let admin = Listener::start(admin_socket, admin);
         let control = control_socket.map(|socket| Listener::start(socket, Control { current, hasher }));

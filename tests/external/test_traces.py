@@ -66,6 +66,8 @@ def test_client_gateway_store_provider_and_app_are_one_trace_that_a_drain_flushe
         f"00-{TRACE}-{children['GET'].span_id.hex()}-01",
         "vendor=1",
     )
+    to_app = {attribute.key: attribute.value for attribute in children["GET"].attributes}
+    assert f"http://{to_app['server.address'].string_value}:{to_app['server.port'].int_value}" == app.url
     statuses = [
         a.value.int_value for s in servers for a in s.attributes if a.key == "http.response.status_code"
     ]
