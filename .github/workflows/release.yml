@@ -135,6 +135,7 @@ jobs:
       # The last stage runs no command, so one machine builds it for both architectures.
       - name: Push the image
         env:
+          REGISTRY_USER: ${{ vars.REGISTRY_USER || github.actor }}
           TOKEN: ${{ secrets.REGISTRY_TOKEN || github.token }}
           REGISTRY: ${{ vars.REGISTRY }}
           REPOSITORY: ${{ github.repository }}
@@ -142,7 +143,7 @@ jobs:
         run: |
           version=${GITHUB_REF_NAME#v}
           image=$REGISTRY/${REPOSITORY,,}:$version
-          docker login "$REGISTRY" --username "$GITHUB_ACTOR" --password-stdin <<<"$TOKEN"
+          docker login "$REGISTRY" --username "$REGISTRY_USER" --password-stdin <<<"$TOKEN"
           for platform in amd64 arm64; do
             docker buildx build --platform "linux/$platform" --build-context "ready=ready-$platform" \
               --label "org.opencontainers.image.source=$SOURCE" \
