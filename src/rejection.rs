@@ -19,6 +19,8 @@ pub struct Rejection {
 pub struct Advice {
     /// Where a browser can log in.
     pub login_url: Option<String>,
+    /// Where a browser can log out at its provider, so as to use another account.
+    pub logout_url: Option<String>,
     /// More parameters for `WWW-Authenticate`. Their values hold no quote and no backslash.
     pub challenge: Vec<(&'static str, String)>,
     /// A sentence for a person, shown on the page in place of the usual one.

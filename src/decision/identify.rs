@@ -9,6 +9,7 @@ use super::sources::{Identity, Lookup};
 use crate::checklist::Checklist;
 use crate::clock::Millis;
 use crate::config::Auth;
+use crate::login::check_step_up;
 use crate::rejection::{Reason, Rejection};
 use crate::telemetry::Report;
 
@@ -36,7 +37,8 @@ impl<'a> Caller<'a> {
 }
 
 /// The first accepted source that finds a credential decides who is calling. There is one exception: on a
-/// route with `login`, a stale cookie gives way to the next source that finds a credential.
+/// route with `login`, a cookie that is stale, or too weak for the route's step-up, gives way to the next source
+/// that finds a credential.
 pub async fn identify<'a>(
     route: &'a Route,
     head: &Parts,
@@ -82,16 +84,16 @@ pub async fn identify<'a>(
     }
 
     while let Some((at, source, credential)) = deciding.take() {
+        // A browser cannot drop a cookie. If that one decided alone, no login would ever get past it.
+        let may_give_way =
+            || credential.in_cookie && !route.settings.login.is_empty() && found_after(at + 1).is_some();
         match source.verify(credential, lookup, checklist).await {
+            Ok(identity) if may_give_way() && needs_step_up(route, &identity, now) => {
+                deciding = found_after(at + 1)
+            }
             Ok(identity) => caller.identity = Some(identity),
-            // A browser cannot drop a stale cookie. If it decided alone, no login would ever get past it.
-            Err(refusal)
-                if refusal.reason.is_unauthenticated()
-                    && credential.in_cookie
-                    && !route.settings.login.is_empty()
-                    && found_after(at + 1).is_some() =>
-            {
-                deciding = found_after(at + 1);
+            Err(refusal) if refusal.reason.is_unauthenticated() && may_give_way() => {
+                deciding = found_after(at + 1)
             }
             Err(refusal) if auth == Auth::Optional && refusal.reason.is_unauthenticated() => {
                 caller.error = Some(refusal)
@@ -111,4 +113,9 @@ pub async fn identify<'a>(
         }
     }
     Ok(caller)
+}
+
+fn needs_step_up(route: &Route, identity: &Identity<'_>, now: Millis) -> bool {
+    let check = |claims| check_step_up(&route.settings.step_up, claims, now, &mut Checklist::off());
+    identity.claims().is_some_and(|claims| check(claims).is_err())
 }

@@ -32,7 +32,7 @@ pub use credentials::{Credential, Credentials, after_scheme};
 pub use identify::Caller;
 pub use peer::Peer;
 pub use receive::Received;
-pub use refusal::{Refusal, login_url, return_target};
+pub use refusal::{Refusal, login_url, logout_path, return_target};
 pub use reserved::ReservedHeaders;
 pub use route::Route;
 

@@ -14,12 +14,13 @@ const QUERY_VALUE: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remov
 const MAX_TARGET: usize = 3500;
 
 /// Whether a browser is loading a page. Browsers send `Sec-Fetch-Mode` only to secure origins. Elsewhere
-/// `Upgrade-Insecure-Requests` is the sign, as they send that only when they navigate.
+/// `Upgrade-Insecure-Requests` is the sign, as they send that only when they navigate. It is also the sign
+/// when a service worker passes a navigation on with the mode `same-origin`.
 pub fn is_navigation(headers: &HeaderMap) -> bool {
     let mut upgrades_insecure_requests = false;
     // One pass over a few headers is cheaper than hashing a name.
     for (name, value) in headers {
-        if name.as_str() == "sec-fetch-mode" {
+        if name.as_str() == "sec-fetch-mode" && value != "same-origin" {
             return value == "navigate";
         }
         upgrades_insecure_requests |= name == UPGRADE_INSECURE_REQUESTS;
@@ -34,9 +35,13 @@ pub fn is_top_level(headers: &HeaderMap) -> bool {
 
 /// Whether a browser says that the request is a script's, an embedded resource's, or a prefetch.
 pub fn is_background(headers: &HeaderMap) -> bool {
-    let differs = |name: &str, value: &str| headers.get(name).is_some_and(|given| given != value);
+    let is_fetch = headers.contains_key("sec-fetch-mode") && !is_navigation(headers);
+    // A navigation that a service worker passes on has the destination `empty`.
+    let is_embedded = headers
+        .get("sec-fetch-dest")
+        .is_some_and(|destination| destination != "document" && destination != "empty");
     let is_prefetch = ["sec-purpose", "purpose", "x-moz"].iter().any(|name| headers.contains_key(*name));
-    differs("sec-fetch-mode", "navigate") || differs("sec-fetch-dest", "document") || is_prefetch
+    is_fetch || is_embedded || is_prefetch
 }
 
 /// Where the route sends this request in place of its refusal, if anywhere.

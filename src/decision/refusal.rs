@@ -4,7 +4,7 @@ use http::HeaderValue;
 use http::request::Parts;
 
 use super::navigation;
-use super::own_paths::LOGIN;
+use super::own_paths::{LOGIN, LOGOUT};
 use super::receive::Received;
 use super::resource::metadata_url;
 use crate::config::{Route, StepUp};
@@ -84,6 +84,13 @@ pub fn login_url(origin: &str, issuers: &[String], step_up: &StepUp, return_to: 
         .extend_pairs(return_to.map(|target| ("return_to", target)));
     let query = query.finish();
     format!("{origin}{LOGIN}{}{query}", if query.is_empty() { "" } else { "?" })
+}
+
+/// The path that logs a browser out. `issuer` names its provider, in case it has no session that would.
+pub fn logout_path(issuer: Option<&str>) -> String {
+    let query =
+        |issuer| form_urlencoded::Serializer::new(String::new()).append_pair("issuer", issuer).finish();
+    issuer.map_or_else(|| LOGOUT.into(), |issuer| format!("{LOGOUT}?{}", query(issuer)))
 }
 
 /// `target` if a browser that is sent there stays on this origin and out of the login's own endpoints, and else `/`.

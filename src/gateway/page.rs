@@ -95,19 +95,20 @@ pub fn refusal(reason: Reason, request_id: &str, advice: &Advice, custom: Option
             ("detail", &detail),
             ("code", code),
             ("request_id", &request_id),
+            ("login_url", &escape(advice.login_url.as_deref().unwrap_or("/"))),
         ];
         return response.map(|_| fill(template, &values).into());
     }
     let label = if reason.is_unauthenticated() { "Log in" } else { "Try again" };
     let (number, message) = (status.as_u16(), escape(reason.message()));
+    let links: String = [(label, &advice.login_url), ("Log out to use another account", &advice.logout_url)]
+        .into_iter()
+        .filter_map(|(label, url)| Some(link(label, url.as_ref()?)))
+        .collect();
     let page = Page {
         heading,
         text: advice.explanation.as_deref().unwrap_or(usual_text),
-        actions: advice
-            .login_url
-            .as_ref()
-            .map(|url| format!("<nav>{}</nav>", link(label, url)))
-            .unwrap_or_default(),
+        actions: if links.is_empty() { links } else { format!("<nav>{links}</nav>") },
         footer: format!(
             "<footer><p>If you ask for help, pass this on:</p>\
              <p>Error {number}, <code>{code}</code>. {message}<br>Request <code>{request_id}</code></p></footer>"

@@ -261,11 +261,15 @@ impl Login {
         }
     }
 
-    /// Where the browser goes after a logout: through the provider's own logout, if it has one.
-    pub async fn logout_url(&self, grant: Option<&Grant>, origin: &str) -> String {
+    /// The page on which a logout ends.
+    pub fn after_logout(&self, origin: &str) -> String {
         let target = &self.settings.after_logout;
-        let after_logout = if target.starts_with('/') { format!("{origin}{target}") } else { target.clone() };
-        let Some(grant) = grant else { return after_logout };
+        if target.starts_with('/') { format!("{origin}{target}") } else { target.clone() }
+    }
+
+    /// Where the browser goes after a logout: through the provider's own logout, if it has one.
+    pub async fn logout_url(&self, id_token: Option<&str>, origin: &str) -> String {
+        let after_logout = self.after_logout(origin);
         let mut url = match self.provider.url(Endpoint::EndSession).await {
             Ok(url) => url,
             Err(_) if self.provider.lacks(Endpoint::EndSession).await => return after_logout,
@@ -278,8 +282,7 @@ impl Login {
                 return after_logout;
             }
         };
-        let hint =
-            grant.id_token.as_deref().filter(|token| token.len() <= MAX_HINT && !self.is_credential(token));
+        let hint = id_token.filter(|token| token.len() <= MAX_HINT && !self.is_credential(token));
         url.query_pairs_mut()
             .append_pair("client_id", &self.provider.settings.client.id)
             .append_pair("post_logout_redirect_uri", &after_logout)

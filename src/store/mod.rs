@@ -138,23 +138,42 @@ impl Store {
         self.revoke_except(owner, &[], &[]).await
     }
 
-    /// Like `revoke`, but keeps the records with these ids and the sessions of these rules. If a record or a
-    /// batch fails, as on a dead shard, the rest are still removed before the error is given.
+    /// Like `revoke`, but keeps the records with these ids and the sessions of these rules.
     pub async fn revoke_except(&self, owner: Owner<'_>, ids: &[Id], rules: &[&str]) -> Result<Vec<Id>> {
+        let is_kept = |record: &Record| record.rule().is_some_and(|rule| rules.contains(&rule));
+        let should_end = |record: Option<&Record>| !record.is_some_and(is_kept);
+        self.revoke_some(owner, ids, (!rules.is_empty()).then_some(should_end)).await
+    }
+
+    /// Like `revoke`, but removes only the records that can be read and that `should_end`.
+    pub async fn revoke_where(
+        &self,
+        owner: Owner<'_>,
+        should_end: impl Fn(&Record) -> bool,
+    ) -> Result<Vec<Id>> {
+        self.revoke_some(owner, &[], Some(|record: Option<&Record>| record.is_some_and(&should_end))).await
+    }
+
+    /// Without `should_end`, no record is read. If a record or a batch fails, as on a dead shard, the rest are
+    /// still removed before the error is given.
+    async fn revoke_some(
+        &self,
+        owner: Owner<'_>,
+        kept: &[Id],
+        should_end: Option<impl Fn(Option<&Record>) -> bool>,
+    ) -> Result<Vec<Id>> {
         let (mut ended, mut failure, mut before) = (Vec::new(), None, Position::END);
         loop {
             let mut batch = self.scan(owner, before).await?;
             let Some(last) = batch.last() else { return failure.map_or(Ok(ended), Err) };
             before = *last;
-            batch.retain(|position| !ids.contains(&position.id));
-            if !rules.is_empty() {
+            batch.retain(|position| !kept.contains(&position.id));
+            if let Some(should_end) = &should_end {
                 let reads =
                     batch.iter().map(|position| self.get(Handle::by_id(position.id), FRESH, clock::now()));
                 let mut records = join_all(reads).await.into_iter();
                 batch.retain(|_| match records.next().expect("each position was read") {
-                    Ok(record) => {
-                        !record.is_some_and(|record| record.rule().is_some_and(|rule| rules.contains(&rule)))
-                    }
+                    Ok(record) => should_end(record.as_deref()),
                     Err(error) => {
                         failure = Some(error);
                         false

@@ -168,7 +168,10 @@ def subfolder(parent, name):
 
 
 class EchoApp(ThreadingHTTPServer):
-    """Answers with what it received, as JSON. A request's `Reply-NAME` comes back as the header NAME."""
+    """Answers with what it received, as JSON. A request's `Reply-NAME` comes back as the header NAME.
+
+    A path in `scripts` gets that JavaScript instead.
+    """
 
     class Handler(BaseHTTPRequestHandler):
         protocol_version = "HTTP/1.1"
@@ -178,12 +181,13 @@ class EchoApp(ThreadingHTTPServer):
             headers = {name.lower(): value for name, value in self.headers.items()}
             received = {"method": self.command, "target": self.path, "headers": headers, "body": content}
             self.server.received.append(received)
-            body = json.dumps(received).encode()
+            script = self.server.scripts.get(self.path)
+            body = (script or json.dumps(received)).encode()
             self.send_response(200)
             for name, value in headers.items():
                 if name.startswith("reply-"):
                     self.send_header(name.removeprefix("reply-"), value)
-            self.send_header("Content-Type", "application/json")
+            self.send_header("Content-Type", "text/javascript" if script else "application/json")
             self.send_header("Content-Length", str(len(body)))
             self.end_headers()
             self.wfile.write(body)
@@ -195,7 +199,7 @@ class EchoApp(ThreadingHTTPServer):
 
     def __init__(self, port=0):
         super().__init__(("127.0.0.1", port), self.Handler)
-        self.received = []
+        self.received, self.scripts = [], {}
         self.url = f"http://127.0.0.1:{self.server_port}"
         threading.Thread(target=self.serve_forever, args=[0.02], daemon=True).start()
 

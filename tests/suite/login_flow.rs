@@ -57,6 +57,7 @@ async fn only_a_tabs_navigation_starts_a_login_and_strangers_store_nothing() {
     let (provider, gateway) = start("", &store(&redis.url(), "")).await;
     for headers in [
         &[("sec-fetch-mode", "cors")][..],
+        &[("sec-fetch-mode", "same-origin"), ("sec-fetch-dest", "empty")],
         &[("sec-fetch-mode", "no-cors"), ("sec-fetch-dest", "image")],
         &[("sec-fetch-mode", "navigate"), ("sec-fetch-dest", "iframe")],
         &[("sec-fetch-mode", "navigate"), ("sec-purpose", "prefetch;prerender")],
@@ -325,4 +326,29 @@ async fn a_stale_cookie_of_another_rule_and_a_cap_do_not_spoil_a_login() {
         assert_eq!(second.visit(url).await.status, 200);
     }
     assert!(gateway.knows(&first.reference()).await);
+}
+
+#[tokio::test]
+async fn a_cookie_of_another_rule_does_not_make_a_step_up_loop() {
+    let rules = "sessions: {user: {}, app: {header: false, cookie: {name: app, set_by: X-App}}}";
+    let routes =
+        "routes: [{path: /open, auth: none}, {login: idp, accept: [app, user], require: {acr: [mfa]}}]";
+    let (provider, gateway) = start("session: user", &format!("{rules}\n{routes}")).await;
+    provider.script().id_claims = json!({ "acr": "mfa" });
+    let browser = Browser::new(&gateway);
+    browser.keep_cookies(browser.call("GET", "/open").reply("x-app", r#"{"sub":"ann"}"#).await);
+    assert!(browser.cookies.borrow().contains_key("app"));
+    assert_eq!((browser.visit("/").await.status, provider.calls("/token").len()), (200, 1));
+}
+
+#[tokio::test]
+async fn a_custom_page_can_link_to_the_login_that_failed() {
+    let (provider, setup) = (OpenId::start().await, App::start().await.setup());
+    setup.file("error.html", "{code} {login_url}");
+    let config = provider.config("allow: {claims: {team: [red]}}", "error_page: error.html");
+    let gateway = setup.start(&config).await;
+    assert_eq!(
+        Browser::new(&gateway).visit("/orders").await.text(),
+        format!("login_not_allowed {SHOP}/.reftoken/login?issuer=idp&amp;return_to=%2Forders")
+    );
 }

@@ -45,7 +45,48 @@ async fn a_get_only_asks_and_a_post_leads_through_the_provider() {
     assert_eq!(payload_of(&parameter(location, "id_token_hint"))["sub"], "ann");
     assert!(!browser.has_session_cookie() && !gateway.knows(&reference).await);
     let again = browser.call("POST", "/.reftoken/logout").header("sec-fetch-mode", "cors").await;
-    assert_eq!(again.json, json!({ "logout_url": "http://shop.test/bye" }));
+    let location = again.field("logout_url");
+    assert!(location.starts_with(&format!("{}/logout?", provider.url)), "its session may outlast ours");
+    assert_eq!([parameter(location, "id_token_hint"), parameter(location, "client_id")], ["", "shop"]);
+}
+
+#[tokio::test]
+async fn with_two_providers_a_stale_cookie_hides_no_session_and_a_logout_can_name_its_provider() {
+    let (a, b) = (OpenId::start().await, OpenId::start().await);
+    let config = format!(
+        "public_url: {SHOP}\nissuers: {{a: {}, b: {}}}\n\
+         sessions: {{old: {{header: false, cookie: {{name: old, set_by: X-Old}}}}, user: {{}}}}\n\
+         routes: [{{login: b, accept: [user]}}]",
+        a.entry("login: {allow: any, session: old}"),
+        b.entry("login: {allow: any, session: user}"),
+    );
+    let gateway = App::start().await.gateway(&config).await;
+    let browser = Browser::logged_in(&gateway).await;
+    browser.cookies.borrow_mut().insert("old".into(), "A".repeat(43));
+    assert_eq!(browser.call("GET", "/.reftoken/me").await.field("subject"), "b:ann");
+
+    let question = gateway.get("/.reftoken/logout?issuer=b").await.text();
+    assert!(question.contains(r#"action="/.reftoken/logout?issuer=b""#), "{question}");
+    for (query, start) in [("?issuer=b", b.url.as_str()), ("?issuer=c", SHOP), ("", SHOP)] {
+        let reply = gateway.post(&format!("/.reftoken/logout{query}")).await;
+        assert!(reply.header("location").unwrap().starts_with(start), "{query}");
+    }
+}
+
+#[tokio::test]
+async fn a_session_that_cannot_be_read_fails_a_logout_token_but_spares_no_other() {
+    let (provider, redis) = (OpenId::start().await, Redis::start(&[]).await);
+    let gateway =
+        App::start().await.gateway(&provider.config("", &store(&redis.url(), "cache_ttl: 0s"))).await;
+    Browser::logged_in(&gateway).await;
+    // Redis answers a read of a list with an error, as a Cluster does for a shard that is down.
+    for key in redis.keys("reftoken:r:*").await {
+        redis.ask::<()>(&["DEL", &key]).await;
+        redis.ask::<()>(&["RPUSH", &key, "item"]).await;
+    }
+    let readable = Browser::logged_in(&gateway).await.reference();
+    assert_eq!(notice(&gateway, &provider.logout_token(json!({}))).await.status, 503);
+    assert!(!gateway.knows(&readable).await);
 }
 
 #[tokio::test]

@@ -51,7 +51,7 @@ pub struct File {
     /// Keeps the case of header names, where both the client and the app speak HTTP/1.1.
     pub preserve_header_case: bool,
     /// An HTML file that a browser gets when its request is refused. It may contain `{status}`, `{title}`,
-    /// `{detail}`, `{code}` and `{request_id}`. The default is the built-in page.
+    /// `{detail}`, `{code}`, `{request_id}` and `{login_url}`. The default is the built-in page.
     pub error_page: Option<String>,
     /// The listener for metrics and probes. It serves nothing secret.
     pub admin: Admin,

@@ -13,7 +13,7 @@ use crate::endpoints::form::Form;
 use crate::gateway::{Gateway, RequestBody};
 use crate::login::{Login, LogoutToken};
 use crate::rejection::{Reason, Rejection, json_response};
-use crate::store::{self, FRESH, Handle, Id, Owner, Position, Record, Store};
+use crate::store::{self, FRESH, Handle, Owner, Record, Store};
 use crate::telemetry::Report;
 
 pub async fn answer(
@@ -83,10 +83,7 @@ async fn end_sessions(store: &Arc<Store>, login: &Login, token: &LogoutToken) ->
             && by_session.as_ref().is_none_or(|name| has(name) || lacks_sid)
     };
     let name = by_subject.as_ref().or(by_session.as_ref()).expect("a logout token has one of the two");
-    let sessions = store.list(Owner::Provider(name), 0, Position::END, usize::MAX).await?;
-    let ids: Vec<Id> =
-        sessions.iter().filter(|(_, record)| is_meant(record)).map(|(position, _)| position.id).collect();
-    let ended = store.remove(&ids).await?.len();
+    let ended = store.revoke_where(Owner::Provider(name), is_meant).await?.len();
     tracing::info!(issuer = login.name, ended, "the provider logged a user out");
     // This marker keeps a replay of the token from ending later sessions. Comparing the times above already
     // does that, except within the same second. So a failure to store it does not fail the logout.

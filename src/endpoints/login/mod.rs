@@ -36,7 +36,7 @@ pub async fn answer(
         (Endpoint::Callback, &Method::GET) => callback::answer(&visit, report).await?,
         (Endpoint::Callback, &Method::POST) => callback::turn_into_get(&visit, body).await?,
         (Endpoint::Me, &Method::GET | &Method::HEAD) => session::me(&visit).await?,
-        (Endpoint::Logout, &Method::GET | &Method::HEAD) => pages::logout_question(),
+        (Endpoint::Logout, &Method::GET | &Method::HEAD) => session::ask_to_log_out(&visit),
         (Endpoint::Logout, &Method::POST) => session::log_out(&visit).await?,
         (Endpoint::BackchannelLogout, &Method::POST) => backchannel::answer(&visit, body, report).await?,
         (_, method) => {

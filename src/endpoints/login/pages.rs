@@ -5,7 +5,6 @@ use http::header::REFERRER_POLICY;
 use http::{HeaderValue, Response, StatusCode};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
-use crate::decision::own_paths::LOGOUT;
 use crate::gateway::page::{Page, escape};
 use crate::gateway::redirect_to;
 
@@ -46,9 +45,10 @@ pub fn arriving(url: &str, return_to: &str) -> Response<Bytes> {
     moving_on("You are logged in", "You are being sent back to your page.", "arrive", url, return_to)
 }
 
-pub fn logout_question() -> Response<Bytes> {
+pub fn logout_question(action: &str) -> Response<Bytes> {
+    let action = escape(action);
     let actions = format!(
-        r#"<form method="post" action="{LOGOUT}"><button>Log out</button><a class="other" href="/">Stay logged in</a></form>"#
+        r#"<form method="post" action="{action}"><button>Log out</button><a class="other" href="/">Stay logged in</a></form>"#
     );
     let mut response = Page {
         heading: "Log out?",

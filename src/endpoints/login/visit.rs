@@ -8,7 +8,7 @@ use http::request::Parts;
 use crate::checklist::Checklist;
 use crate::clock;
 use crate::decision::sources::{Lookup, SessionIdentity, SessionSource};
-use crate::decision::{Received, Refusal, login_url, navigation};
+use crate::decision::{Received, Refusal, login_url, logout_path, navigation};
 use crate::endpoints::form::Form;
 use crate::gateway::Gateway;
 use crate::login::cookies::Security;
@@ -125,6 +125,10 @@ pub fn failure(
     };
     login.counter(result).increment(1);
     let mut refusal = Refusal::from(rejection);
+    // Another try would get the same account, for as long as that is logged in at the provider.
+    if refusal.rejection.reason == Reason::LoginNotAllowed {
+        refusal.advice.logout_url = Some(format!("{}{}", attempt.origin, logout_path(Some(&attempt.issuer))));
+    }
     refusal.advice.login_url = Some(login_url(
         &attempt.origin,
         std::slice::from_ref(&attempt.issuer),

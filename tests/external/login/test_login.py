@@ -98,12 +98,18 @@ def test_with_scripts_off_only_the_fragment_is_lost(tmp_path, site, serve, chrom
         assert "x-user" in seen_by_app(page, lambda url: url == site + DEEP_LINK.split("#")[0])
 
 
-def test_a_user_who_is_not_allowed_is_told_so(tmp_path, site, serve, page, app):
+def test_a_user_who_is_not_allowed_is_told_so_and_can_change_accounts(tmp_path, site, serve, page, app):
     with node_provider(tmp_path, site) as provider, serve(provider):
         page.goto(site)
         sign_in(page, "eve@other.example")
         page.wait_for_selector("h1:text('This account may not log in here')")
         assert app.received == []
+
+        page.click("a:text('Log out to use another account')")
+        page.click("button:text('Log out')")
+        page.click("button[value=yes]")
+        sign_in(page)
+        assert seen_by_app(page, f"{site}/")["x-email"] == "ann@shop.example"
 
 
 class TestOverPlainLoopback:
@@ -118,6 +124,20 @@ class TestOverPlainLoopback:
         (cookie,) = [cookie for cookie in page.context.cookies() if cookie["name"] == "reftoken"]
         page.goto("about:blank")
         return {"Cookie": f"reftoken={cookie['value']}"}
+
+    @pytest.mark.parametrize("options", ["{}", "{cache: 'no-store'}"])
+    def test_a_service_worker_does_not_stop_a_login(self, tmp_path, site, serve, page, app, options):
+        app.scripts["/worker.js"] = f"onfetch = event => event.respondWith(fetch(event.request, {options}))"
+        with node_provider(tmp_path, site) as provider, serve(provider):
+            self.log_in(page, site)
+            page.goto(site)
+            page.evaluate("navigator.serviceWorker.register('/worker.js')")
+            page.evaluate("navigator.serviceWorker.ready")
+            page.context.clear_cookies()
+            page.goto(f"{site}/b")
+            sign_in(page)
+            seen = seen_by_app(page, f"{site}/b")
+            assert (seen["x-email"], seen["sec-fetch-dest"]) == ("ann@shop.example", "empty")
 
     def test_a_logout_at_the_provider_arrives_by_the_back_channel(self, tmp_path, site, serve, page):
         client = {
