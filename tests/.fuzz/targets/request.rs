@@ -7,10 +7,10 @@ use std::sync::{Arc, LazyLock};
 
 use http::Request;
 use http::request::Parts;
+use reftoken::checklist::Checklist;
 use reftoken::config::Origin;
 use reftoken::gateway::{Explanation, Gateway, Peer};
 use reftoken::store::{Access, Store};
-use reftoken::checklist::Checklist;
 use tokio::runtime::Runtime;
 
 static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| reftoken::server::runtime(1).unwrap());
