@@ -27,6 +27,4 @@ jobs:
           rust=$(sed -n 's/^rust-version = "\(.*\)"$/\1/p' Cargo.toml)
           rustup toolchain install "$rust" --profile minimal --component clippy,rustfmt
           rustup default "$rust"
-      - name: Let the image's test run a DNS server on loopback
-        run: sudo sysctl net.ipv4.ip_unprivileged_port_start=53
       - run: scripts/test

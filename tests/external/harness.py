@@ -5,6 +5,7 @@ import os
 import random
 import socket
 import subprocess
+import sys
 import threading
 import time
 import urllib.error
@@ -16,6 +17,8 @@ from urllib.parse import urlencode
 
 ROOT = Path(__file__).resolve().parents[2]
 BINARY = os.environ.get("REFTOKEN_BIN", str(ROOT / "target/debug/reftoken"))
+# scripts/install-test-tools puts the programs that apt does not bring beside Python.
+TOOLS = Path(sys.executable).parent
 PORTS = random.sample(range(12_000, 30_000), 18_000)
 # The `control` section that `Gateway.call` expects.
 CONTROL = {"listen": "127.0.0.1:0", "token": "control-token-for-tests"}

@@ -1,11 +1,10 @@
 """Two replicas on Valkey."""
 
-from harness import CONTROL, Gateway, Redis, eventually, subfolder
-from valkeylite._binary import get_binary_path
+from harness import CONTROL, TOOLS, Gateway, Redis, eventually, subfolder
 
 
 def test_logins_refreshes_and_their_ends_reach_the_other_replica(tmp_path, app):
-    with Redis(tmp_path, get_binary_path()) as valkey:
+    with Redis(tmp_path, TOOLS / "valkey-server") as valkey:
         config = {
             "upstream": app.url,
             "control": CONTROL,

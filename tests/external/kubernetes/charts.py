@@ -2,19 +2,16 @@
 
 import shutil
 import subprocess
-import sys
-from pathlib import Path
 
 import helm_python as helm
 import yaml
 from cloudcoil.models.cert_manager.v1 import Certificate
 from cloudcoil.models.prometheus_operator.v1 import PrometheusRule, ServiceMonitor
-from harness import ROOT
+from harness import ROOT, TOOLS
 
 CHART = ROOT / "helm/reftoken"
 LIBRARY = CHART / "charts/reftoken-sidecar"
 EXAMPLE = ROOT / "helm/examples/own-chart"
-TOOLS = Path(sys.executable).parent
 
 REQUIRED = {
     "app": {"image": "registry.example/shop:1.0"},

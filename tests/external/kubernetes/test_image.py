@@ -5,8 +5,8 @@ import subprocess
 import tomllib
 from fnmatch import fnmatch
 
-from charts import TOOLS, render
-from harness import ROOT
+from charts import render
+from harness import ROOT, TOOLS
 
 DOCKERFILE = (ROOT / "Dockerfile").read_text()
 CARGO = tomllib.loads((ROOT / "Cargo.toml").read_text())

@@ -74,7 +74,7 @@ def test_names_are_looked_up_in_the_hosts_file_and_then_by_dns(engine, app, tmp_
     try:
         dns = NameServer()
     except PermissionError:
-        pytest.skip("a DNS server needs root, or the sysctl net.ipv4.ip_unprivileged_port_start=53")
+        pytest.fail("a DNS server needs root, or the sysctl net.ipv4.ip_unprivileged_port_start=53")
     listed = {"path": "/listed", "auth": "optional", "upstream": f"http://listed.test:{app.server_port}"}
     routes = [listed, {"path": "/", "auth": "optional"}]
     config = {"upstream": f"http://app.test:{app.server_port}", "routes": routes}

@@ -3,17 +3,14 @@
 import http.client
 import json
 import os
-import sys
 from contextlib import ExitStack, suppress
-from pathlib import Path
 
 import jwt
 import pytest
-from harness import BINARY, CONTROL, EchoApp, Gateway, Process, eventually, free_port, run
+from harness import BINARY, CONTROL, TOOLS, EchoApp, Gateway, Process, eventually, free_port, run
 from providers import SECRET, node_provider, sign_in
 from strangers.servers import NGINX
 
-TOOLS = Path(sys.executable).parent
 KEY = "s" * 32
 NAVIGATE = {"Sec-Fetch-Mode": "navigate"}
 FORGED = [
