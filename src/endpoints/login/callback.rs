@@ -12,6 +12,7 @@ use super::start::{MAX_TRIES, send_to_provider};
 use super::visit::{Visit, cookie_failure, failure};
 use crate::clock::{self, millis};
 use crate::decision::Refusal;
+use crate::decision::sources::SessionSource;
 use crate::decision::token_header::sensitive;
 use crate::endpoints::form::Form;
 use crate::gateway::RequestBody;
@@ -25,6 +26,8 @@ use crate::telemetry::Report;
 const HANDOVER: Duration = Duration::from_secs(30);
 /// The most of a provider's error that is shown or logged.
 const MAX_QUOTED: usize = 300;
+/// The parameter that marks a callback which the browser has opened again from a page of ours.
+const REOPENED: &str = "reopened";
 
 /// With `response_mode=form_post` the answer comes as a POST from another site, which has no Lax cookie.
 /// The GET that follows a redirect has it.
@@ -80,6 +83,17 @@ pub async fn answer(visit: &Visit<'_>, report: &mut Report) -> Result<Response<B
         .get("code")
         .ok_or_else(|| failed(Reason::LoginFailed.because("expected a code, received none")))?;
     let is_usable = is_this_browser && clock::now() < attempt.expires_at;
+    // A Strict cookie is not sent after the provider's redirect, so the session that this login replaces would
+    // stay unknown and outlive its logout. The browser does send the cookie when a page of ours leads here.
+    let rule = visit.rule_of(login);
+    let may_hide_session = is_strict(rule) && visit.is_browser() && !visit.presents_reference(rule);
+    if is_usable && may_hide_session && query.get(REOPENED).is_none() {
+        let (path, query) = (visit.head.uri.path(), visit.head.uri.query().unwrap_or_default());
+        return Ok(pages::finishing(&pages::on_origin(
+            visit.origin,
+            &format!("{path}?{query}&{REOPENED}=1"),
+        )));
+    }
     if !is_usable || !gateway.login_attempts.claim(&attempt).await.map_err(|error| failed(error.into()))? {
         return carry_on(visit, login, &attempt, is_this_browser).await;
     }
@@ -193,13 +207,16 @@ async fn begin_session(
 /// Sends the browser back to the app. A page does that in place of a redirect if it must restore a fragment,
 /// or if the cookie is Strict: such a cookie is not sent after a redirect that another site began.
 fn land(visit: &Visit<'_>, login: &Login, attempt: &Attempt) -> Response<Bytes> {
-    let same_site = visit.rule_of(login).rule().cookie.as_ref().and_then(|cookie| cookie.place.same_site());
     let target = pages::on_origin(&attempt.origin, &attempt.return_to);
-    if attempt.keeps_fragment || same_site == Some(SameSite::Strict) {
+    if attempt.keeps_fragment || is_strict(visit.rule_of(login)) {
         pages::arriving(&target, &attempt.return_to)
     } else {
         pages::redirect(&target, StatusCode::SEE_OTHER)
     }
+}
+
+fn is_strict(rule: &SessionSource) -> bool {
+    rule.rule().cookie.as_ref().is_some_and(|cookie| cookie.place.same_site() == Some(SameSite::Strict))
 }
 
 /// Only the browser that began the login is shown the provider's words. Otherwise anyone could put their own

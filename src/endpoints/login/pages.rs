@@ -41,6 +41,10 @@ pub fn leaving(url: &str, return_to: &str) -> Response<Bytes> {
     moving_on("Logging in", "You are being sent to the login page.", "leave", url, return_to)
 }
 
+pub fn finishing(url: &str) -> Response<Bytes> {
+    moving_on("Logging in", "Your login is being completed.", "finish", url, "")
+}
+
 pub fn arriving(url: &str, return_to: &str) -> Response<Bytes> {
     moving_on("You are logged in", "You are being sent back to your page.", "arrive", url, return_to)
 }

@@ -5,6 +5,7 @@ import os
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from urllib.parse import urlsplit
 
 import pytest
 import yaml
@@ -84,6 +85,25 @@ def test_form_post_a_pushed_request_a_key_and_a_strict_cookie_work_together(tmp_
         sign_in(page)
         assert seen_by_app(page, lambda url: url == site + DEEP_LINK)["x-user"] == "ann@shop.example"
         assert provider.log.read_text().count("granted authorization_code") == 1
+
+
+@pytest.mark.parametrize("has_scripts", [True, False])
+def test_a_second_login_replaces_the_session_of_a_strict_cookie(tmp_path, site, serve, chromium, has_scripts):
+    with (
+        node_provider(tmp_path, site) as provider,
+        serve(provider, sessions={"user": {"cookie": {"same_site": "strict"}}}),
+        chromium.new_context(ignore_https_errors=True, java_script_enabled=has_scripts) as context,
+    ):
+        page, references = context.new_page(), []
+        for user in ["ann@shop.example", "bo@shop.example"]:
+            context.clear_cookies(domain=urlsplit(provider.issuer).hostname)
+            page.goto(f"{site}/.reftoken/login")
+            sign_in(page, user)
+            seen_by_app(page, lambda url: url == site + "/")
+            references += [cookie for cookie in context.cookies(site) if cookie["name"] == "reftoken"]
+        for reference, status in zip(references, [401, 200], strict=True):
+            context.add_cookies([reference])
+            assert page.goto(f"{site}/.reftoken/me").status == status
 
 
 def test_with_scripts_off_only_the_fragment_is_lost(tmp_path, site, serve, chromium):
