@@ -107,9 +107,13 @@ impl KeySet {
         Some((if now < keys.usable_until { keys.keys.len() } else { 0 }, Duration::from_millis(age)))
     }
 
-    /// Lets the next unknown key cause a refresh, however recent the last one was.
-    pub fn skip_cooldown(&self) {
-        *self.last_demand.lock() = Default::default();
+    /// Waits for a refresh, however recent the last one was. Keys that never change need none.
+    pub(super) async fn refresh_now(&self) -> Result<(), String> {
+        if self.cooldown.is_none() {
+            return Ok(());
+        }
+        *self.last_demand.lock() = None;
+        self.refresh().await
     }
 
     pub(super) fn version(&self, now: Millis) -> Option<u64> {

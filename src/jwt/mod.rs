@@ -144,6 +144,15 @@ impl Issuer {
         Ok(verified_by)
     }
 
+    /// Fetches the keys that vouch for the `iss` in `claims` again, with no regard for the cooldown.
+    pub async fn refresh_keys_now(&self, claims: &Claims) -> Result<(), String> {
+        let issuer = claims.text("iss").unwrap_or_default();
+        match self.sibling_keys.iter().find(|(name, _)| tenant::covers(name, issuer)) {
+            Some((_, own)) if own.is_published() => own.refresh_now().await,
+            _ => self.keys.refresh_now().await,
+        }
+    }
+
     async fn verify_signature(
         &self,
         token: &Token<'_>,

@@ -13,6 +13,7 @@ use crate::store::{self, Kind, Record};
 const LONGEST_LEAD: Millis = 30_000;
 /// How often claims are renewed when the provider does not say how long its token lasts.
 const REFRESH_WITHOUT_EXPIRY: Millis = 3_600_000;
+const LONGEST_BACKOFF: Millis = 8000;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -78,5 +79,11 @@ impl Grant {
             None => self.received_at + REFRESH_WITHOUT_EXPIRY,
         };
         self.refresh_token.as_ref().map(|_| due.max(self.retry_at))
+    }
+
+    /// Puts off the next refresh, for twice as long after each failure.
+    pub(super) fn back_off(&mut self, now: Millis) {
+        self.retry_at = now + LONGEST_BACKOFF.min(1000 << self.failures.min(8));
+        self.failures += 1;
     }
 }

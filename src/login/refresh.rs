@@ -28,7 +28,6 @@ const TAKEOVER_PAUSE: Duration = Duration::from_secs(1);
 /// How long a request waits while its old token still works, and how long once that has expired.
 const SHORT_WAIT: Duration = Duration::from_secs(3);
 const LONG_WAIT: Duration = Duration::from_secs(15);
-const LONGEST_BACKOFF: Millis = 8000;
 /// How long the write of new tokens is tried again while the store fails.
 const LONGEST_WRITE: Duration = Duration::from_secs(600);
 
@@ -164,8 +163,7 @@ impl Refresh {
                 );
                 // Tokens may have come while the claims could not be checked. They must not extend the old claims.
                 (grant.access_expires_at, grant.id_expires_at, grant.received_at) = old_times;
-                grant.retry_at = now + LONGEST_BACKOFF.min(1000 << grant.failures.min(8));
-                grant.failures += 1;
+                grant.back_off(now);
             }
             (Err(refusal), _) => {
                 let outcome = self.end_session(&refusal.detail).await;
@@ -175,6 +173,13 @@ impl Refresh {
             }
             (Ok(()), Some(end)) if kind == RealToken::IdToken && end <= now => {
                 return self.end_session("the refresh did not renew the ID token, which the app gets").await;
+            }
+            (Ok(()), Some(end)) if end <= now => {
+                tracing::warn!(
+                    issuer,
+                    "a refresh gave a token that had expired already, and will be tried again"
+                );
+                grant.back_off(now);
             }
             // The expiry did not move, as when the answer leaves out the ID token. Another refresh would get
             // the same answer, so none is tried until the old token expires.

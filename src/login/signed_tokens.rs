@@ -102,9 +102,11 @@ async fn verify<'a>(
         if !is_from_provider || refusal.reason == Reason::AlgorithmRefused {
             return Err(refusal);
         }
-        // The provider may have only just made this key. The token came straight from the provider and not
-        // from a client, so the keys may be fetched again without the cooldown.
-        verifier.keys.skip_cooldown();
+        // The provider may have only just made this key, perhaps under an old `kid`. The token came straight
+        // from the provider and not from a client, so the keys may be fetched again without the cooldown.
+        verifier.refresh_keys_now(&claims).await.map_err(|failure| {
+            Reason::KeysUnavailable.because(format!("{}, and a refresh failed: {failure}", refusal.detail))
+        })?;
         check().await?;
     }
     if !claims.values("aud").any(|audience| audience == client_id) {

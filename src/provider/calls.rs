@@ -17,7 +17,7 @@ use super::http::{builder, describe, read_body, shown};
 use super::metadata::Metadata;
 use super::token_response::TokenResponse;
 use crate::clock;
-use crate::config::{self, ProviderEndpoint as Endpoint, RemoteKeys};
+use crate::config::{self, Client, ClientCredential, ProviderEndpoint as Endpoint, RemoteKeys};
 use crate::jwt::Claims;
 use crate::telemetry::mask;
 use crate::telemetry::spans::Span;
@@ -196,7 +196,8 @@ impl Provider {
                 Err(_) => span.fail("provider_unavailable"),
             }
         }
-        let outcome = answer.and_then(|(status, body)| call.read_answer(status, &body));
+        let outcome =
+            answer.and_then(|(status, body)| call.read_answer(status, &body, &self.settings.client));
         let result = match &outcome {
             Ok(_) => "success",
             Err(Error::Refused { .. }) => "refused",
@@ -252,7 +253,7 @@ impl Call<'_> {
         if self.form.is_some() { Method::POST } else { Method::GET }
     }
 
-    fn read_answer(&self, status: StatusCode, body: &[u8]) -> Result<Claims, Error> {
+    fn read_answer(&self, status: StatusCode, body: &[u8], client: &Client) -> Result<Claims, Error> {
         let object = crate::text::decode(body).ok().and_then(Claims::from_json);
         let is_outage =
             status.is_server_error() || status.is_redirection() || [408, 429].contains(&status.as_u16());
@@ -270,7 +271,7 @@ impl Call<'_> {
             let code = code.unwrap_or_default();
             let description =
                 object.as_ref().and_then(|object| object.text("error_description")).unwrap_or_default();
-            let said = self.without_secrets(format!("{code} {description}"));
+            let said = self.without_secrets(format!("{code} {description}"), client);
             return Err(Error::Refused {
                 code: code.to_owned(),
                 detail: format!("{} answered {status}: {}", shown(self.url), said.trim()),
@@ -286,11 +287,16 @@ impl Call<'_> {
         })
     }
 
-    fn without_secrets(&self, text: String) -> String {
+    fn without_secrets(&self, text: String, client: &Client) -> String {
         let in_form =
             self.form.iter().flatten().filter(|(name, _)| SECRET_PARAMETERS.contains(&name.as_str()));
         let in_header = self.authorization.iter().filter_map(|value| value.to_str().ok()?.split(' ').nth(1));
-        let secrets: Vec<_> = in_form.map(|(_, value)| value.as_str()).chain(in_header).collect();
+        let sent = in_form.map(|(_, value)| value.as_str()).chain(in_header);
+        let mut secrets: Vec<_> = sent.map(str::as_bytes).collect();
+        // The header holds the client secret in Base64, but the provider would quote it decoded.
+        if let ClientCredential::Secret(secret, _) = &client.credential {
+            secrets.push(secret.expose());
+        }
         mask::tokens(&mask::without_known(text, &secrets)).into_owned()
     }
 }

@@ -28,8 +28,9 @@ impl TokenResponse {
         let seconds = answer
             .get("expires_in")
             .and_then(|value| value.as_f64().or_else(|| value.as_str()?.trim().parse().ok()));
+        // Providers write 0 for a token that never expires. A negative lifetime has run out, and becomes 0 here.
         let lifetime = seconds
-            .filter(|seconds| *seconds > 0.0)
+            .filter(|seconds| *seconds != 0.0)
             .map(|seconds| ((seconds * 1000.0) as Millis).min(millis(LONGEST)));
         // GitHub separates scopes with commas, and some providers send an array.
         let scopes: Vec<_> = answer.values("scope").filter_map(|scope| scope.as_str()).collect();

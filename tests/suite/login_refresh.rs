@@ -93,6 +93,34 @@ async fn an_outage_logs_nobody_out_and_forwards_no_expired_token() {
 }
 
 #[tokio::test]
+async fn a_token_that_comes_expired_is_not_forwarded_and_not_asked_for_by_every_request() {
+    let provider = OpenId::start().await;
+    let gateway = App::start().await.gateway(&provider.config(ACCESS, "")).await;
+    let reference = expired_session(&provider, &gateway).await;
+    provider.script().token_answer = json!({ "expires_in": -5 });
+    for _ in 0..10 {
+        assert_eq!(gateway.get("/").cookie(&reference).await.outcome(), (503, "provider_unavailable"));
+    }
+    assert!(provider.refreshes() < 5, "it backs off");
+    provider.script().token_answer = json!({});
+    eventually("the session works again", async || gateway.get("/").cookie(&reference).await.status == 200)
+        .await;
+}
+
+#[tokio::test]
+async fn a_session_outlasts_a_new_key_under_the_old_kid_even_if_that_cannot_be_fetched_at_first() {
+    let provider = OpenId::start().await;
+    let gateway = App::start().await.gateway(&provider.config(ACCESS, "")).await;
+    let reference = expired_session(&provider, &gateway).await;
+    provider.script().key = Key::new("ES256", "first");
+    provider.script().failure = Some(("/keys", 500, json!({})));
+    assert_eq!(gateway.get("/").cookie(&reference).await.status, 503);
+    provider.script().failure = None;
+    eventually("the session works again", async || gateway.get("/").cookie(&reference).await.status == 200)
+        .await;
+}
+
+#[tokio::test]
 async fn a_token_serves_until_it_expires_while_its_refresh_fails() {
     let provider = OpenId::start().await;
     let gateway = App::start().await.gateway(&provider.config(ACCESS, "")).await;

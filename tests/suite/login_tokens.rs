@@ -37,7 +37,7 @@ async fn an_id_token_must_be_this_providers_for_this_client_and_this_login() {
         assert_eq!(outcome(&gateway).await, 400);
     }
     provider.script().forger = None;
-    for kid in ["second", "third"] {
+    for kid in ["second", "third", "third"] {
         provider.script().key = Key::new("ES256", kid);
         assert_eq!(outcome(&gateway).await, 200, "a key that is a moment old");
     }
@@ -52,6 +52,8 @@ async fn token_answers_work_as_providers_write_them_and_fail_cleanly() {
     provider.script().id_claims = json!({ "email": null, "groups": large });
     for (answer, expected) in [
         (json!({ "expires_in": "600" }), 200),
+        (json!({ "expires_in": 0, "refresh_token": null }), 200),
+        (json!({ "expires_in": -5, "refresh_token": null }), 400),
         (json!({ "expires_in": null, "token_type": "bearer" }), 200),
         (json!({ "access_token": "eyJ.not.json", "refresh_token": large }), 200),
         (json!({ "access_token": large }), 200),
@@ -70,6 +72,22 @@ async fn token_answers_work_as_providers_write_them_and_fail_cleanly() {
         assert_eq!(outcome(&gateway).await, expected, "{status}");
     }
     assert!(provider.calls("/elsewhere").is_empty());
+}
+
+#[tokio::test]
+async fn neither_a_quoted_client_secret_nor_a_token_among_the_claims_gets_out() {
+    let provider = OpenId::start().await;
+    let gateway = App::start().await.gateway(&provider.config("", "")).await;
+    provider.script().id_claims = json!({ "_claim_sources": { "src1": { "access_token": "for-the-app" } } });
+    let me = Browser::logged_in(&gateway).await.call("GET", "/.reftoken/me").await;
+    assert!(me.text().contains("ann@shop.example") && !me.text().contains("for-the-app"), "{me:?}");
+
+    let quoting =
+        json!({ "error": "invalid_client", "error_description": format!("{CLIENT_SECRET} is wrong") });
+    provider.script().failure = Some(("/token", 401, quoting));
+    assert_eq!(outcome(&gateway).await, 400);
+    gateway.logged(" is wrong").await;
+    assert!(!gateway.log().contains(CLIENT_SECRET));
 }
 
 #[tokio::test]

@@ -25,7 +25,9 @@ pub async fn me(visit: &Visit<'_>) -> Result<Response<Bytes>, Refusal> {
             false => rejection.into(),
         })?;
     // A session that the app made has no claims here. They would be its real token, which no client may see.
-    let claims = identity.claims().map(|claims| claims.object.to_map()).unwrap_or_default();
+    let mut claims = identity.claims().map(|claims| claims.object.to_map()).unwrap_or_default();
+    // This claim can hold an access token or a signed JWT (OpenID Connect Core, 5.6.2).
+    claims.remove("_claim_sources");
     let expires_at = timestamp(identity.session.record.expires_at);
     Ok(json_response(
         StatusCode::OK,
