@@ -62,6 +62,11 @@ impl Object {
         self.member(name).map(|member| &self.json[member.text.clone()])
     }
 
+    /// Makes each member that is `null` absent.
+    pub fn drop_nulls(&mut self) {
+        self.members.retain(|member| &self.json[member.text.clone()] != "null");
+    }
+
     pub fn to_map(&self) -> Map<String, Value> {
         let parse = |member: &Member| {
             Some((

@@ -109,7 +109,9 @@ impl Introspector {
         let (asked_at, form) = (clock::now(), [("token", token), ("token_type_hint", "access_token")]);
         // A token that was active a moment ago belongs to a known caller, whom a flood must not crowd out.
         let traffic = if self.active.get(&id).is_some() { Traffic::Session } else { Traffic::Anonymous };
-        let claims = self.provider.post(ProviderEndpoint::Introspection, &form, traffic).await?;
+        let mut claims = self.provider.post(ProviderEndpoint::Introspection, &form, traffic).await?;
+        // Many serializers write `null` for a member that has no value.
+        claims.object.drop_nulls();
         if !claims.get("active").is_some_and(|active| active.is_boolean()) {
             return Err(Reason::ProviderUnavailable
                 .because("expected `active` to be true or false in the introspection answer"));

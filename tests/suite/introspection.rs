@@ -8,7 +8,6 @@ fn active(changes: Value) -> Value {
     let mut answer =
         json!({ "active": true, "aud": "orders", "sub": "ann", "scope": "read", "exp": now() + 600 });
     answer.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
-    answer.as_object_mut().unwrap().retain(|_, value| !value.is_null());
     answer
 }
 
@@ -66,6 +65,7 @@ async fn only_an_active_access_token_for_this_audience_passes() {
         (json!({ "exp": now() - 1 }), (401, "token_expired")),
         (json!({ "active": "true" }), (503, "provider_unavailable")),
         (json!({ "exp": null, "iss": provider.url }), (200, "")),
+        (json!({ "nbf": null, "iat": null, "iss": null, "token_type": null }), (200, "")),
     ] {
         provider.script().opaque_tokens[TOKEN] = active(changes.clone());
         assert_eq!(gateway.get("/").bearer(TOKEN).await.outcome(), expected, "{changes}");
