@@ -26,6 +26,7 @@ pub mod token_header;
 
 use std::sync::Arc;
 
+use http::Method;
 use http::request::Parts;
 
 pub use credentials::{Credential, Credentials, after_scheme};
@@ -46,7 +47,7 @@ use crate::routing::Router;
 use crate::telemetry::metrics::RouteMetrics;
 use crate::telemetry::{Report, Reporter};
 use app_headers::AppHeaders;
-use own_paths::{OwnEndpoint, OwnPaths};
+use own_paths::{LoginEndpoint, OwnEndpoint, OwnPaths};
 use places::Places;
 use receive::Receiver;
 use refusal::PublicUrls;
@@ -138,11 +139,13 @@ impl Decider {
             if matches!(endpoint, OwnEndpoint::Login(_)) {
                 report.skip_query();
             }
-            let limiter = self.own_limiter.as_ref().filter(|_| head.uri.path().contains("/.reftoken/"));
-            if let Some(limiter) = limiter
-                && let Err(rejection) =
-                    Box::pin(limit::by_address(std::slice::from_ref(limiter), received.client, checklist))
-                        .await
+            // All of a provider's logouts come from one address, and few providers send one twice. So that
+            // endpoint counts only the tokens that it refuses.
+            let counts_itself = endpoint == OwnEndpoint::Login(LoginEndpoint::BackchannelLogout)
+                && head.method == Method::POST;
+            if head.uri.path().contains("/.reftoken/")
+                && !counts_itself
+                && let Err(rejection) = Box::pin(self.limit_own_endpoints(&received, checklist)).await
             {
                 let allows_any_origin = matches!(endpoint, OwnEndpoint::OAuth(_));
                 return Decision::Refuse(Refusal { allows_any_origin, ..rejection.into() });
@@ -161,6 +164,15 @@ impl Decider {
                 Decision::Refuse(Refusal::on_route(rejection, &route.settings, &head, origin))
             }
         }
+    }
+
+    /// Counts a request against `limits.own_endpoints`.
+    pub async fn limit_own_endpoints(
+        &self,
+        received: &Received,
+        checklist: &mut Checklist,
+    ) -> Result<(), Rejection> {
+        limit::by_address(self.own_limiter.as_slice(), received.client, checklist).await
     }
 
     /// Identifies and authorizes the caller, and then gives `head` what the app is to see.

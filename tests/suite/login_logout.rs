@@ -185,3 +185,20 @@ async fn a_bad_logout_token_is_a_400_and_a_store_that_is_down_a_503() {
     let ours = gateway.post("/.reftoken/logout").cookie(&reference).await;
     assert_eq!((ours.status, ours.header("set-cookie")), (503, None));
 }
+
+#[tokio::test]
+async fn a_rate_limit_counts_bad_logout_tokens_and_never_drops_a_good_one() {
+    let provider = OpenId::start().await;
+    // The login itself uses two of these requests.
+    let limits = "limits: {own_endpoints: {requests: 4, per: 1h}}";
+    let gateway = App::start().await.gateway(&provider.config("", limits)).await;
+    let reference = Browser::logged_in(&gateway).await.reference();
+    for _ in 0..5 {
+        assert_eq!(notice(&gateway, &provider.logout_token(json!({ "sub": "bo" }))).await.status, 200);
+    }
+    for expected in [400, 400, 429] {
+        assert_eq!(notice(&gateway, "nonsense").await.status, expected);
+    }
+    assert_eq!(notice(&gateway, &provider.logout_token(json!({}))).await.status, 200);
+    assert!(!gateway.knows(&reference).await);
+}

@@ -7,6 +7,7 @@ use http::{Response, StatusCode};
 use serde_json::json;
 
 use super::visit::Visit;
+use crate::checklist::Checklist;
 use crate::clock;
 use crate::decision::Refusal;
 use crate::endpoints::form::Form;
@@ -33,6 +34,7 @@ pub async fn answer(
     match task.await.unwrap_or_else(|_| Err(Reason::Internal.because("the logout panicked"))) {
         Ok(()) => Ok(json_response(StatusCode::OK, &json!({}))),
         Err(Rejection { reason, detail, .. }) if reason.is_unauthenticated() => {
+            visit.gateway.decider.limit_own_endpoints(visit.received, &mut Checklist::off()).await?;
             report.failed(reason.code(), detail, StatusCode::BAD_REQUEST);
             Ok(json_response(
                 StatusCode::BAD_REQUEST,
