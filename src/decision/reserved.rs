@@ -61,9 +61,9 @@ impl ReservedHeaders {
             let believed = || {
                 from_trusted_proxy && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
             };
-            // A token among the subprotocols is looked for only under the header's usual spelling.
-            let poses_as_subprotocols = alike(name, SUBPROTOCOLS) && name != SUBPROTOCOLS;
-            is_among(name, &self.in_requests) || poses_as_subprotocols || (is_forwarding(name) && !believed())
+            is_among(name, &self.in_requests)
+                || poses_as_subprotocols(name)
+                || (is_forwarding(name) && !believed())
         });
     }
 
@@ -77,7 +77,8 @@ impl ReservedHeaders {
 
     /// Whether only the gateway or a trusted proxy may set this request header, in any spelling.
     pub fn is_in_request(&self, name: &HeaderName) -> bool {
-        is_among(name.as_str(), &self.in_requests) || is_forwarding(name.as_str())
+        let name = name.as_str();
+        is_among(name, &self.in_requests) || poses_as_subprotocols(name) || is_forwarding(name)
     }
 
     pub fn is_in_response(&self, name: &HeaderName) -> bool {
@@ -100,6 +101,11 @@ impl ReservedHeaders {
 
 fn is_among(name: &str, configured: &[HeaderName]) -> bool {
     has_our_prefix(name) || configured.iter().any(|other| alike(name, other.as_str()))
+}
+
+/// A token among the subprotocols is looked for only under the header's usual spelling.
+fn poses_as_subprotocols(name: &str) -> bool {
+    alike(name, SUBPROTOCOLS) && name != SUBPROTOCOLS
 }
 
 fn has_our_prefix(name: &str) -> bool {

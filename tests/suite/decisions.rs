@@ -87,10 +87,11 @@ async fn envoy_is_read_from_the_request_line_alone_and_told_what_to_remove() {
         [ask("/check/orders").await.status, ask("/open").await.status, ask("/checkopen").await.status],
         [401, 400, 400]
     );
-    let reply = ask("/check/open").headers(&[("x_user", "root"), ("reftoken-other", "1")]).await;
+    let forged = [("x_user", "root"), ("reftoken-other", "1"), ("sec_websocket_protocol", "bearer.a")];
+    let reply = ask("/check/open").headers(&forged).await;
     let removed: Vec<_> = reply.header("x-envoy-auth-headers-to-remove").unwrap().split(',').collect();
     assert!(
-        ["x_user", "x-user", "reftoken-other", "x-forwarded-uri", "cookie"]
+        ["x_user", "x-user", "reftoken-other", "sec_websocket_protocol", "x-forwarded-uri", "cookie"]
             .iter()
             .all(|name| removed.contains(name)),
         "{removed:?}"
