@@ -14,6 +14,7 @@ pub mod clock;
 pub mod config;
 pub mod crypto;
 pub mod decision;
+pub mod dial;
 pub mod endpoints;
 pub mod gateway;
 pub mod jwt;

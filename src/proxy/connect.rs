@@ -15,6 +15,7 @@ use super::attempt::Error;
 use super::settings::Settings;
 use crate::config::{Endpoint, Transport};
 use crate::crypto::trust;
+use crate::dial;
 use crate::transport::{Socket, tune};
 
 /// The longest pause between tries while a Unix socket's backlog is full.
@@ -53,7 +54,7 @@ impl Connector {
             Endpoint::Absent => return Err("the configuration has no `upstream`".into()),
             Endpoint::Tcp { host, port, .. } => (host, *port),
         };
-        let stream = TcpStream::connect((host.as_str(), port)).await?;
+        let stream = dial::connect(host, port).await?;
         tune(&stream)?;
         let stream = Socket::to_app(stream);
         let Some(tls) = &self.tls else {

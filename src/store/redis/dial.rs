@@ -84,22 +84,12 @@ impl Dialer {
         &self,
         (host, port): &Address,
     ) -> io::Result<Either<TcpStream, Box<TlsStream<TcpStream>>>> {
-        let tcp = connect_to_any(host, *port).await?;
+        let tcp = crate::dial::connect(host, *port).await?;
         tcp.set_nodelay(true)?;
         let Some(tls) = &self.tls else { return Ok(Either::Left(tcp)) };
         let name = ServerName::try_from(host.clone()).map_err(io::Error::other)?;
         Ok(Either::Right(Box::new(TlsConnector::from(tls.clone()).connect(name, tcp).await?)))
     }
-}
-
-/// Tries all of a name's addresses at once, so that one which is silent delays no other.
-async fn connect_to_any(host: &str, port: u16) -> io::Result<TcpStream> {
-    let attempts: Vec<_> =
-        tokio::net::lookup_host((host, port)).await?.map(|to| Box::pin(TcpStream::connect(to))).collect();
-    if attempts.is_empty() {
-        return Err(io::Error::other(format!("{host} has no address")));
-    }
-    Ok(futures_util::future::select_ok(attempts).await?.0)
 }
 
 impl Connect for Node {
