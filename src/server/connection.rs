@@ -56,7 +56,14 @@ pub async fn serve<S: Service>(
     let shared = Arc::new(Shared { service, peer, activity, timeouts, limits });
 
     let outcome = if is_http2 {
-        match Box::pin(in_time(http2::handshake(stream, &limits), timeouts.header.0, &closing)).await {
+        let is_trusted_proxy = shared.service.trusts(&shared.peer);
+        match Box::pin(in_time(
+            http2::handshake(stream, &limits, is_trusted_proxy),
+            timeouts.header.0,
+            &closing,
+        ))
+        .await
+        {
             Ok(connection) => Box::pin(http2::serve(connection, shared, &closing)).await,
             Err(error) => return ended_early(error),
         }

@@ -5,8 +5,8 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use http::header::CONNECTION;
-use http::{HeaderValue, Request, StatusCode};
+use http::header::{CONNECTION, CONTENT_LENGTH};
+use http::{HeaderValue, Request, Response, StatusCode, Version};
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use hyper::server::conn::http1::Builder;
 use hyper::service::service_fn;
@@ -48,6 +48,7 @@ pub fn serve<S: Service>(
         builder.max_headers(count);
     }
     let service = service_fn(move |request: Request<Incoming>| {
+        let is_http10 = request.version() == Version::HTTP_10;
         let (request, upload) = ClientBody::wrap(request.map(ReceivedBody::Http1), shared.timeouts.header.0);
         let (shared, in_flight) = (shared.clone(), shared.activity.begin_request(upload.clone()));
         async move {
@@ -57,6 +58,11 @@ pub fn serve<S: Service>(
                 && upload.is_none_or(|upload| upload.promise_keep_alive(status));
             if !stays_open && status != StatusCode::SWITCHING_PROTOCOLS {
                 response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+            }
+            // HTTP/1.0 has no chunks, so a body of unknown length ends with the connection. Unless the response
+            // has that version too, hyper tells such a client `keep-alive`, even in place of `close`.
+            if is_http10 && !(stays_open && has_length(&response)) {
+                *response.version_mut() = Version::HTTP_10;
             }
             Ok::<_, Infallible>(response.map(|body| Tracked { body, _in_flight: in_flight }))
         }
@@ -77,6 +83,10 @@ pub fn serve<S: Service>(
             with_causes(&error)
         })
     }
+}
+
+fn has_length(response: &Response<impl Body>) -> bool {
+    response.body().size_hint().exact().is_some() || response.headers().contains_key(CONTENT_LENGTH)
 }
 
 impl<B: Body + Unpin> Body for Tracked<B> {

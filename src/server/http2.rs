@@ -28,6 +28,8 @@ use crate::transport::http2::{Paced, Receiver, SendError, Sender, Sent};
 use crate::transport::{ClientBody, ReceivedBody, UploadStatus};
 
 const MAX_STREAMS: u32 = 200;
+/// How many streams may be reset for breaking the protocol, in the whole life of a connection.
+const MAX_BAD_STREAMS: usize = 1024;
 /// A stream's window is well below the connection's, so that an upload which the app is not
 /// reading blocks no other.
 const STREAM_WINDOW: u32 = 512 << 10;
@@ -48,13 +50,19 @@ pub struct Connection {
     socket: Batched<Stream>,
 }
 
-pub async fn handshake(stream: Stream, limits: &Limits) -> io::Result<Box<Connection>> {
+pub async fn handshake(
+    stream: Stream,
+    limits: &Limits,
+    is_trusted_proxy: bool,
+) -> io::Result<Box<Connection>> {
     let [socket, for_protocol] = Batched::new(stream);
     let handshake = Builder::new()
         .max_header_list_size((limits.header_size.0 + HEAD_MARGIN) as u32)
         .max_concurrent_streams(MAX_STREAMS)
         // A browser that leaves a page cancels all its requests at once. More than it may open is a flood.
         .max_pending_accept_reset_streams(MAX_STREAMS as usize)
+        // A proxy passes on its clients' bad requests, and those must not end the requests of all the others.
+        .max_local_error_reset_streams((!is_trusted_proxy).then_some(MAX_BAD_STREAMS))
         .data_frame_budget(SMALL_FRAME_BUDGET)
         .max_send_buffer_size(SEND_BUFFER)
         .initial_window_size(STREAM_WINDOW)

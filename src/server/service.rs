@@ -23,6 +23,11 @@ pub trait Service: Clone + Send + Sync + 'static {
         ConnectionSettings { limits: Limits { connections: 1024, ..Limits::default() }, ..Default::default() }
     }
 
+    /// Whether the peer is a trusted proxy, whose connection carries many clients' requests.
+    fn trusts(&self, _peer: &Peer) -> bool {
+        false
+    }
+
     fn answer(
         &self,
         peer: &Peer,

@@ -60,6 +60,10 @@ impl Service for Main {
         }
     }
 
+    fn trusts(&self, peer: &Peer) -> bool {
+        self.current.load().decider.trusts(peer)
+    }
+
     async fn answer(&self, peer: &Peer, request: Request<ClientBody>) -> Response<ResponseBody> {
         let (gateway, (head, body)) = (self.current.load_full(), request.into_parts());
         let (head, body) = (Box::new(head), RequestBody::new(body, gateway.decider.reserved_headers()));
@@ -104,6 +108,10 @@ impl Service for Checks {
 
     fn connection_settings(&self) -> ConnectionSettings {
         ConnectionSettings { tls: None, proxy_protocol_from: Vec::new(), ..self.0.connection_settings() }
+    }
+
+    fn trusts(&self, peer: &Peer) -> bool {
+        peer.is_local() || self.0.trusts(peer)
     }
 
     async fn answer(&self, peer: &Peer, request: Request<ClientBody>) -> Response<Full<Bytes>> {

@@ -35,6 +35,20 @@ async fn a_flood_of_resets_ends_the_connection() {
 }
 
 #[tokio::test]
+async fn many_malformed_requests_end_a_clients_connection_but_not_a_trusted_proxys() {
+    for (config, expected) in [("", GOAWAY), ("trusted_proxies: [127.0.0.1/32]", HEADERS)] {
+        let gateway = App::start().await.gateway(config).await;
+        let mut client = Peer::client(&gateway.address, &[]).await;
+        for stream in (1..).step_by(2).take(1024) {
+            client.send(get(stream, "/?q=<a>")).await;
+            client.until(RESET).await;
+        }
+        client.send([get(3001, "/?q=<a>"), get(3003, "/")].concat()).await;
+        assert_eq!(client.until(expected).await.is_200(), expected == HEADERS);
+    }
+}
+
+#[tokio::test]
 async fn an_unread_stream_times_out_beside_busy_ones() {
     let gateway = App::start().await.gateway("timeouts: {idle: 1s}").await;
     let mut client = Peer::client(&gateway.address, &[]).await;

@@ -174,6 +174,23 @@ async fn a_host_or_framing_that_can_be_read_two_ways_is_refused() {
 }
 
 #[tokio::test]
+async fn an_http10_client_is_told_keep_alive_only_if_the_connection_stays_open() {
+    let (app, gateway) = Scripted::behind_gateway("http", "").await;
+    let request = "GET / HTTP/1.0\r\nConnection: keep-alive\r\n\r\n";
+    let mut client = Raw::send(&gateway.address, request).await;
+    let mut connection = app.accept().await;
+    connection.until("\r\n\r\n").await;
+    connection.write("HTTP/1.1 200 OK\r\nContent-Length: 5\r\n\r\nfirst").await;
+    assert!(client.until("first").await.to_lowercase().contains("connection: keep-alive"));
+
+    client.write(request).await;
+    connection.until("\r\n\r\n").await;
+    connection.write("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n4\r\nlast\r\n0\r\n\r\n").await;
+    let answer = client.rest().await;
+    assert!(answer.ends_with("\r\n\r\nlast") && !answer.contains("keep-alive"), "{answer}");
+}
+
+#[tokio::test]
 async fn a_get_keeps_a_body_of_unknown_length() {
     let gateway = App::start().await.gateway("").await;
     assert_eq!(
