@@ -2,6 +2,7 @@
 //! all replicas.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
@@ -34,6 +35,8 @@ struct Inner {
     view: ArcSwapOption<View>,
     /// When the read that produced `view` began. An older read that finishes later must not replace `view`.
     read_at: Mutex<Instant>,
+    /// Whether a read has ever failed.
+    has_seen_outage: AtomicBool,
     key_set: Arc<KeySet>,
 }
 
@@ -79,6 +82,7 @@ impl Ring {
             access_ttl: settings.access_ttl,
             view: view.into(),
             read_at,
+            has_seen_outage: AtomicBool::new(false),
             key_set,
         }))
     }
@@ -222,7 +226,13 @@ impl Ring {
     async fn read(&self, schedule: Schedule) -> Result<(Option<Arc<Record>>, State, Millis)> {
         // Taken first, so that a change which lands during the read does not look like a loss.
         let seen = self.0.view.load_full();
-        let stored = self.0.store.get(handle(), FRESH, clock::now()).await?;
+        let mut stored = self.get_record().await?;
+        // This replica started during an outage, and the store may have come back empty or from a snapshot.
+        // The running replicas get time to put their ring back, because what this one wrote would outrank it.
+        if seen.is_none() && self.0.has_seen_outage.load(Relaxed) {
+            tokio::time::sleep(schedule.poll() * 3).await;
+            stored = self.get_record().await?;
+        }
         let (state, version) = match (&stored, seen) {
             (Some(stored), Some(seen)) if stored.created_at < seen.version => {
                 tracing::warn!("the store has gone back to an older key ring; putting the newer one back");
@@ -236,6 +246,11 @@ impl Ring {
             }
         };
         Ok((stored, state, version))
+    }
+
+    async fn get_record(&self) -> Result<Option<Arc<Record>>> {
+        let record = self.0.store.get(handle(), FRESH, clock::now()).await;
+        Ok(record.inspect_err(|_| self.0.has_seen_outage.store(true, Relaxed))?)
     }
 
     fn adopt(&self, read_at: Instant, state: State, version: Millis) -> Result<Arc<View>> {

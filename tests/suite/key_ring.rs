@@ -4,6 +4,7 @@ use std::collections::HashSet;
 
 use jsonwebtoken::jwk::JwkSet;
 use jsonwebtoken::{Algorithm, DecodingKey, Validation};
+use rustix::process::Signal;
 
 use crate::support::*;
 
@@ -93,6 +94,25 @@ async fn a_ring_that_redis_lost_is_put_back() {
     redis.ask::<()>(&["FLUSHALL"]).await;
     eventually("the ring is back", async || redis.keys("*").await.len() == 1).await;
     assert_eq!(published(&app.gateway(&config).await).await, published(&gateway).await);
+}
+
+#[tokio::test]
+async fn a_replica_that_started_in_an_outage_leaves_the_others_time_to_put_their_ring_back() {
+    let (app, mut redis) = (App::start().await, Redis::start(&[]).await);
+    let config = format!("{SIGNING}\n{}", store(&redis.url(), ""));
+    let running = app.gateway(&config).await;
+    let keys = published(&running).await;
+    running.signal(Signal::STOP);
+    redis.kill();
+    let setup = app.setup();
+    let new = setup.start_unready(&config).await;
+    new.logged("the key ring cannot be read").await;
+    redis.restart().await;
+    // The new replica reads the ring once a second, so it is the first to find that there is none.
+    pause(1300).await;
+    running.signal(Signal::CONT);
+    new.logged("key ring loaded").await;
+    assert_eq!([published(&new).await, published(&running).await], [keys.clone(), keys]);
 }
 
 #[tokio::test]
