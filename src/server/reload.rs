@@ -124,6 +124,7 @@ async fn apply(state: &State, mut config: Config, fixed: &Fixed) -> Result<(), S
             .ping()
             .await
             .map_err(|error| format!("the store does not answer with the new settings: {error}"))?;
+        old.store.hand_over_to(&store);
         Arc::new(store)
     };
     for key in ignored {

@@ -13,7 +13,7 @@ use metrics::{Counter, counter};
 use crate::clock::{self, Millis, millis};
 use crate::config::SessionRule;
 use crate::jwt::Claims;
-use crate::store::{self, CACHED, Details, FRESH, Handle, Id, Kind, Record, Store};
+use crate::store::{self, CACHED, Details, FRESH, Handle, Id, Kind, Owner, Record, Store};
 
 const HOUR: Millis = 3_600_000;
 const MAX_UNEXTENDED: u64 = 100_000;
@@ -33,7 +33,6 @@ pub struct Sessions {
     /// After a failed write, the optional writes (an API key's hour of use, a move to the newest secret) are
     /// not tried again before this time.
     quiet_until: AtomicU64,
-    last_created_at: AtomicU64,
     /// Sessions in use whose idle time the store would not reset. `None` without an idle timeout.
     unextended: Option<moka::sync::Cache<Id, ()>>,
 }
@@ -69,7 +68,6 @@ impl Sessions {
                 ..Details::default()
             }),
             quiet_until: AtomicU64::new(0),
-            last_created_at: AtomicU64::new(0),
             rule,
             created,
             logged_out,
@@ -118,14 +116,12 @@ impl Sessions {
             None => self.details.clone(),
         });
         let cap = self.rule.max_per_subject.zip(record.subject.clone());
-        if cap.is_some() {
-            // The oldest session ends first, so two that are made in one millisecond must still have an order.
-            let next = |last: Millis| record.created_at.max(last + 1);
-            record.created_at = next(
-                self.last_created_at
-                    .fetch_update(Relaxed, Relaxed, |last| Some(next(last)))
-                    .unwrap_or_default(),
-            );
+        // The oldest session ends first. So a new one must count as the newest, even if another was made in the
+        // same millisecond or by a replica whose clock is ahead.
+        if let Some((_, subject)) = &cap
+            && let Some(newest) = self.store.newest(Owner::Subject(subject)).await?
+        {
+            record.created_at = record.created_at.max(newest.created_at + 1);
         }
         self.store.create(Handle::new(&self.domain, reference.as_bytes()), record).await?;
         if let Some((most, subject)) = cap {

@@ -37,7 +37,7 @@ pub struct Store(Inner);
 
 enum Inner {
     Memory(Memory),
-    Sealed(Box<Sealed>),
+    Sealed(Arc<Sealed>),
 }
 
 /// The store did not answer, or had no room. A write may have happened all the same.
@@ -65,7 +65,15 @@ impl Store {
             Location::Sqlite(path) => Box::new(sqlite::Sqlite::open(path, settings.timeout, access)?),
             Location::Redis(redis) => Box::new(redis::Redis::open(redis, settings.timeout, cache.clone())?),
         };
-        Ok(Self(Inner::Sealed(Box::new(Sealed::new(backend, cache, settings)))))
+        Ok(Self(Inner::Sealed(Arc::new(Sealed::new(backend, cache, settings)))))
+    }
+
+    /// Says that a reload has opened the same records again as `successor`. Requests that began before the
+    /// reload still write through this store, and the successor's cache must hear of that.
+    pub fn hand_over_to(&self, successor: &Self) {
+        if let (Inner::Sealed(old), Inner::Sealed(new)) = (&self.0, &successor.0) {
+            old.hand_over_to(new.clone());
+        }
     }
 
     /// Gives the record if it is live. The answer may come from a copy that is up to `max_age` old.
@@ -164,7 +172,7 @@ impl Store {
     ) -> Result<Vec<Id>> {
         let (mut ended, mut failure, mut before) = (Vec::new(), None, Position::END);
         loop {
-            let mut batch = self.scan(owner, before).await?;
+            let mut batch = self.scan(owner, before, BATCH).await?;
             let Some(last) = batch.last() else { return failure.map_or(Ok(ended), Err) };
             before = *last;
             batch.retain(|position| !kept.contains(&position.id));
@@ -204,7 +212,7 @@ impl Store {
     pub async fn cap(&self, subject: &str, most: usize, counts: impl Fn(Id, &Record) -> bool) -> Result<()> {
         let owner = Owner::Subject(subject);
         // Most subjects are far below the cap, which the index alone shows.
-        let newest = self.scan(owner, Position::END).await?.len();
+        let newest = self.scan(owner, Position::END, BATCH).await?.len();
         if newest <= most && newest < BATCH {
             return Ok(());
         }
@@ -215,6 +223,11 @@ impl Store {
             self.remove(batch).await?;
         }
         Ok(())
+    }
+
+    /// The newest entry in one owner's index. Its record may have ended.
+    pub async fn newest(&self, owner: Owner<'_>) -> Result<Option<Position>> {
+        Ok(self.scan(owner, Position::END, 1).await?.pop())
     }
 
     /// One owner's sessions and families in `since..before`, newest first.
@@ -238,7 +251,7 @@ impl Store {
     ) -> Result<Vec<(Position, Arc<Record>)>> {
         let mut found = Vec::new();
         while found.len() < limit {
-            let mut batch = self.scan(owner, before).await?;
+            let mut batch = self.scan(owner, before, BATCH).await?;
             batch.retain(|position| position.created_at >= since);
             let Some(last) = batch.last() else { break };
             before = *last;
@@ -294,10 +307,10 @@ impl Store {
         }
     }
 
-    async fn scan(&self, owner: Owner<'_>, before: Position) -> Result<Vec<Position>> {
+    async fn scan(&self, owner: Owner<'_>, before: Position, limit: usize) -> Result<Vec<Position>> {
         match &self.0 {
-            Inner::Memory(memory) => Ok(memory.scan(owner, before, BATCH)),
-            Inner::Sealed(sealed) => sealed.scan(owner, before, BATCH).await,
+            Inner::Memory(memory) => Ok(memory.scan(owner, before, limit)),
+            Inner::Sealed(sealed) => sealed.scan(owner, before, limit).await,
         }
     }
 }

@@ -1,6 +1,6 @@
 //! A backend outside the process, behind encryption, a timeout and the cache.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use futures_util::future::try_join_all;
@@ -37,6 +37,8 @@ pub struct Sealed {
     durations: [Histogram; 6],
     /// How far the pruning of each long index has come.
     prune_cursors: moka::sync::Cache<IndexKey, Position>,
+    /// The store that a reload has put in this one's place.
+    successor: OnceLock<Arc<Self>>,
 }
 
 #[derive(Clone, Copy)]
@@ -60,7 +62,12 @@ impl Sealed {
             timeout: settings.timeout,
             durations,
             prune_cursors: moka::sync::Cache::new(10_000),
+            successor: OnceLock::new(),
         }
+    }
+
+    pub fn hand_over_to(&self, successor: Arc<Self>) {
+        self.successor.get_or_init(|| successor);
     }
 
     pub fn cached(&self, handle: Handle<'_>, max_age: Duration, now: Millis) -> Option<Arc<Record>> {
@@ -213,16 +220,20 @@ impl Sealed {
     }
 
     /// Drops the cached copies when a write ends, however it ends.
-    fn forget_after<'a>(&'a self, ids: &'a [Id]) -> Option<impl Drop + 'a> {
-        struct Forget<'a>(&'a Cache, &'a [Id]);
+    fn forget_after<'a>(&'a self, ids: &'a [Id]) -> impl Drop + 'a {
+        struct Forget<'a>(&'a Sealed, &'a [Id]);
 
         impl Drop for Forget<'_> {
             fn drop(&mut self) {
-                self.1.iter().for_each(|id| self.0.forget(*id));
+                let stores =
+                    std::iter::successors(Some(self.0), |store| store.successor.get().map(Arc::as_ref));
+                for cache in stores.filter_map(|store| store.cache.as_deref()) {
+                    self.1.iter().for_each(|id| cache.forget(*id));
+                }
             }
         }
 
-        self.cache.as_deref().map(|cache| Forget(cache, ids))
+        Forget(self, ids)
     }
 
     fn open(&self, handle: Handle<'_>, blob: Vec<u8>) -> std::result::Result<Arc<Record>, Unopened> {

@@ -142,3 +142,22 @@ async fn a_key_ring_that_does_not_open_is_never_overwritten() {
     drop(wrong);
     assert_eq!(setup.start(&config).await.get("/.well-known/jwks.json").await.json, keys);
 }
+
+#[tokio::test]
+async fn a_logout_that_spans_a_reload_of_the_store_ends_the_session_at_once() {
+    let (app, gateway) = Scripted::behind_gateway("http", &store("sqlite://store.db", "cache_ttl: 1m")).await;
+    let made = gateway.control("sessions", json!({ "real_token": { "sub": "ann" } })).await;
+    let reference = made.field("reference");
+    let reload_meanwhile = async {
+        let mut waiting = app.accept().await;
+        waiting.until("\r\n\r\n").await;
+        assert!(gateway.reload(&format!("{GUARDED}\n{}", store("sqlite://store.db", "cache_ttl: 2m"))).await);
+        let empty = "HTTP/1.1 204 No Content\r\nConnection: close\r\n";
+        let cached = answering(&app, gateway.get("/").cookie(reference), &format!("{empty}\r\n")).await;
+        assert_eq!(cached.status, 204);
+        waiting.write(&format!("{empty}Reftoken-Logout: 1\r\n\r\n")).await;
+    };
+    let (logout, ()) =
+        tokio::join!(gateway.post("/logout").cookie(reference).into_future(), reload_meanwhile);
+    assert_eq!([logout.status, gateway.get("/").cookie(reference).await.status], [204, 401]);
+}

@@ -1,8 +1,11 @@
 //! One suite for the store's interface, which every backend passes.
 
+use std::sync::Arc;
+
 use futures_util::future::join_all;
 use reftoken::clock;
 use reftoken::config::Origin;
+use reftoken::session::Sessions;
 use reftoken::store::{Access, CACHED, Handle, Id, Kind, Owner, Position, Record, Store};
 
 use crate::support::*;
@@ -93,16 +96,34 @@ async fn owners_records_are_listed_in_order_and_revoked(store: &Store) {
     assert!(store.remove(&[Id::of("test", b"never there")]).await.unwrap().is_empty());
 }
 
+async fn a_cap_spares_the_new_session_though_another_clock_is_ahead(replica: impl Fn() -> Sessions) {
+    let by_clock = async |ahead| {
+        let mut record = record("x", 600_000).owned_by(Some("cy"), None);
+        record.created_at += ahead;
+        replica().create(record).await
+    };
+    let (old, new) = (by_clock(60_000).await.unwrap(), by_clock(0).await.unwrap());
+    for (reference, is_live) in [(old, false), (new, true)] {
+        assert_eq!(
+            replica().find(reference.as_bytes(), CACHED, clock::now()).await.unwrap().is_some(),
+            is_live
+        );
+    }
+}
+
 async fn passes(config: &str) {
+    let config = &format!("{config}\nsessions: {{user: {{max_per_subject: 1}}}}");
     let setup = Setup::new("http://127.0.0.1:3000");
     let config = Origin { file: Some(setup.configure(config).path("config.yaml")), overrides: Vec::new() }
         .load()
         .0
         .unwrap();
-    let store = Store::open(&config.store, Access::ReadWrite).unwrap();
+    let store = Arc::new(Store::open(&config.store, Access::ReadWrite).unwrap());
     one_writer_wins_each_race(&store).await;
     a_lapsed_record_is_gone(&store).await;
     owners_records_are_listed_in_order_and_revoked(&store).await;
+    let replica = || Sessions::new(config.sessions[0].clone(), store.clone());
+    a_cap_spares_the_new_session_though_another_clock_is_ahead(replica).await;
 }
 
 #[tokio::test]
