@@ -61,8 +61,12 @@ pub async fn handshake(
         .max_concurrent_streams(MAX_STREAMS)
         // A browser that leaves a page cancels all its requests at once. More than it may open is a flood.
         .max_pending_accept_reset_streams(MAX_STREAMS as usize)
-        // A proxy passes on its clients' bad requests, and those must not end the requests of all the others.
-        .max_local_error_reset_streams((!is_trusted_proxy).then_some(MAX_BAD_STREAMS))
+        // A proxy passes on its clients' bad requests, and closing its connection ends everyone's requests.
+        .max_local_error_reset_streams(Some(if is_trusted_proxy {
+            100 * MAX_BAD_STREAMS
+        } else {
+            MAX_BAD_STREAMS
+        }))
         .data_frame_budget(SMALL_FRAME_BUDGET)
         .max_send_buffer_size(SEND_BUFFER)
         .initial_window_size(STREAM_WINDOW)

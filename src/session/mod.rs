@@ -16,6 +16,8 @@ use crate::jwt::Claims;
 use crate::store::{self, CACHED, Details, FRESH, Handle, Id, Kind, Owner, Record, Store};
 
 const HOUR: Millis = 3_600_000;
+/// A session that was made further in the future than this has a wrong time, which new ones must not inherit.
+const MAX_CLOCK_SKEW: Millis = 60_000;
 const MAX_UNEXTENDED: u64 = 100_000;
 
 /// Creates and finds the sessions of one rule.
@@ -121,7 +123,8 @@ impl Sessions {
         if let Some((_, subject)) = &cap
             && let Some(newest) = self.store.newest(Owner::Subject(subject)).await?
         {
-            record.created_at = record.created_at.max(newest.created_at + 1);
+            record.created_at =
+                (newest.created_at + 1).clamp(record.created_at, record.created_at + MAX_CLOCK_SKEW);
         }
         self.store.create(Handle::new(&self.domain, reference.as_bytes()), record).await?;
         if let Some((most, subject)) = cap {

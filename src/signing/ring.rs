@@ -2,7 +2,6 @@
 //! all replicas.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
@@ -35,8 +34,8 @@ struct Inner {
     view: ArcSwapOption<View>,
     /// When the read that produced `view` began. An older read that finishes later must not replace `view`.
     read_at: Mutex<Instant>,
-    /// Whether a read has ever failed.
-    has_seen_outage: AtomicBool,
+    /// When a read last failed.
+    failed_at: Mutex<Option<Instant>>,
     key_set: Arc<KeySet>,
 }
 
@@ -82,7 +81,7 @@ impl Ring {
             access_ttl: settings.access_ttl,
             view: view.into(),
             read_at,
-            has_seen_outage: AtomicBool::new(false),
+            failed_at: Mutex::new(earlier.and_then(|earlier| *earlier.0.failed_at.lock())),
             key_set,
         }))
     }
@@ -229,8 +228,9 @@ impl Ring {
         let mut stored = self.get_record().await?;
         // This replica started during an outage, and the store may have come back empty or from a snapshot.
         // The running replicas get time to put their ring back, because what this one wrote would outrank it.
-        if seen.is_none() && self.0.has_seen_outage.load(Relaxed) {
-            tokio::time::sleep(schedule.poll() * 3).await;
+        let failed_at = *self.0.failed_at.lock();
+        if let Some(failed_at) = failed_at.filter(|_| seen.is_none()) {
+            tokio::time::sleep_until((failed_at + schedule.poll() * 4).into()).await;
             stored = self.get_record().await?;
         }
         let (state, version) = match (&stored, seen) {
@@ -250,7 +250,7 @@ impl Ring {
 
     async fn get_record(&self) -> Result<Option<Arc<Record>>> {
         let record = self.0.store.get(handle(), FRESH, clock::now()).await;
-        Ok(record.inspect_err(|_| self.0.has_seen_outage.store(true, Relaxed))?)
+        Ok(record.inspect_err(|_| *self.0.failed_at.lock() = Some(Instant::now()))?)
     }
 
     fn adopt(&self, read_at: Instant, state: State, version: Millis) -> Result<Arc<View>> {

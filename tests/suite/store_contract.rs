@@ -102,7 +102,7 @@ async fn a_cap_spares_the_new_session_though_another_clock_is_ahead(replica: imp
         record.created_at += ahead;
         replica().create(record).await
     };
-    let (old, new) = (by_clock(60_000).await.unwrap(), by_clock(0).await.unwrap());
+    let (old, new) = (by_clock(30_000).await.unwrap(), by_clock(0).await.unwrap());
     for (reference, is_live) in [(old, false), (new, true)] {
         assert_eq!(
             replica().find(reference.as_bytes(), CACHED, clock::now()).await.unwrap().is_some(),
