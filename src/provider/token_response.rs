@@ -28,9 +28,9 @@ impl TokenResponse {
         let seconds = answer
             .get("expires_in")
             .and_then(|value| value.as_f64().or_else(|| value.as_str()?.trim().parse().ok()));
-        // Providers write 0 for a token that never expires. A negative lifetime has run out, and becomes 0 here.
+        // A lifetime of 0 or -1 stands for no limit. Any other negative one has run out, and becomes 0 here.
         let lifetime = seconds
-            .filter(|seconds| *seconds != 0.0)
+            .filter(|seconds| ![0.0, -1.0].contains(seconds))
             .map(|seconds| ((seconds * 1000.0) as Millis).min(millis(LONGEST)));
         // GitHub separates scopes with commas, and some providers send an array.
         let scopes: Vec<_> = answer.values("scope").filter_map(|scope| scope.as_str()).collect();

@@ -53,6 +53,7 @@ async fn token_answers_work_as_providers_write_them_and_fail_cleanly() {
     for (answer, expected) in [
         (json!({ "expires_in": "600" }), 200),
         (json!({ "expires_in": 0, "refresh_token": null }), 200),
+        (json!({ "expires_in": -1, "refresh_token": null }), 200),
         (json!({ "expires_in": -5, "refresh_token": null }), 400),
         (json!({ "expires_in": null, "token_type": "bearer" }), 200),
         (json!({ "access_token": "eyJ.not.json", "refresh_token": large }), 200),
