@@ -1,9 +1,11 @@
 """The real apps, and nginx as an app's server or in front of the gateway."""
 
+import os
 import shutil
+import signal
 import socket
 import sys
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -69,10 +71,17 @@ def accepts(port):
 
 @contextmanager
 def listening(command, folder, port):
-    with Process(command, folder / f"{port}.log") as process:
-        eventually(lambda: accepts(port) or process.child.poll() is not None, f"{command} to listen")
-        assert process.child.poll() is None, process.log.read_text()
-        yield process
+    process = Process(command, folder / f"{port}.log", process_group=0)
+    try:
+        with process:
+            eventually(lambda: accepts(port) or process.child.poll() is not None, f"{command} to listen")
+            assert process.child.poll() is None, process.log.read_text()
+            yield process
+    finally:
+        # A gunicorn worker that is still starting misses the signal, and goes on serving without its master.
+        with suppress(ProcessLookupError):
+            os.killpg(process.child.pid, signal.SIGKILL)
+    eventually(lambda: not accepts(port), f"{command} to stop listening")
 
 
 def nginx(folder, port, target, more=""):
