@@ -117,6 +117,11 @@ impl Decider {
         self.receiver.proxies.include(peer)
     }
 
+    /// Whether the peer may use the decision listener.
+    pub fn may_ask_for_decisions(&self, peer: &Peer) -> bool {
+        peer.is_local() || self.trusts(peer)
+    }
+
     pub fn begin_report(&self, head: &Parts, peer: &Peer) -> Report {
         self.reporter.begin(head, peer.address(), self.trusts(peer))
     }

@@ -134,13 +134,11 @@ impl KeySet {
         let before = self.version(now);
         match self.try_keys(token, issuer, algorithm, now) {
             Err(refusal) if self.cooldown.is_some() && may_be_new(&refusal) => {
-                // While the provider is down, nobody can say that the key is not one of theirs.
                 let refreshed = self.refresh().await;
                 match refreshed {
                     _ if self.version(now) != before => self.try_keys(token, issuer, algorithm, now),
                     Ok(()) => Err(refusal),
-                    Err(failure) => Err(Reason::KeysUnavailable
-                        .because(format!("{}, and a refresh failed: {failure}", refusal.detail))),
+                    Err(failure) => Err(as_outage(&refusal, &failure)),
                 }
             }
             verdict => verdict,
@@ -217,4 +215,10 @@ impl KeySet {
             _ => Err("it took too long".into()),
         }
     }
+}
+
+/// Turns the refusal of a token's key into an outage. While the provider is down, nobody can say that the key
+/// is not one of theirs.
+pub fn as_outage(refusal: &Rejection, failure: &str) -> Rejection {
+    Reason::KeysUnavailable.because(format!("{}, and a refresh failed: {failure}", refusal.detail))
 }

@@ -13,7 +13,7 @@ use std::time::Duration;
 
 pub use claims::Claims;
 pub use discovery::jwks_uri;
-pub use key_set::KeySet;
+pub use key_set::{KeySet, as_outage};
 pub use token::{Token, looks_like_jwt, sign, sign_with};
 pub use validity::{Validity, check_audience};
 

@@ -104,9 +104,7 @@ async fn verify<'a>(
         }
         // The provider may have only just made this key, perhaps under an old `kid`. The token came straight
         // from the provider and not from a client, so the keys may be fetched again without the cooldown.
-        verifier.refresh_keys_now(&claims).await.map_err(|failure| {
-            Reason::KeysUnavailable.because(format!("{}, and a refresh failed: {failure}", refusal.detail))
-        })?;
+        verifier.refresh_keys_now(&claims).await.map_err(|failure| jwt::as_outage(&refusal, &failure))?;
         check().await?;
     }
     if !claims.values("aud").any(|audience| audience == client_id) {

@@ -55,18 +55,15 @@ pub async fn handshake(
     limits: &Limits,
     is_trusted_proxy: bool,
 ) -> io::Result<Box<Connection>> {
+    // A proxy passes on its clients' bad requests, and closing its connection ends everyone's requests.
+    let max_bad_streams = if is_trusted_proxy { 100 * MAX_BAD_STREAMS } else { MAX_BAD_STREAMS };
     let [socket, for_protocol] = Batched::new(stream);
     let handshake = Builder::new()
         .max_header_list_size((limits.header_size.0 + HEAD_MARGIN) as u32)
         .max_concurrent_streams(MAX_STREAMS)
         // A browser that leaves a page cancels all its requests at once. More than it may open is a flood.
         .max_pending_accept_reset_streams(MAX_STREAMS as usize)
-        // A proxy passes on its clients' bad requests, and closing its connection ends everyone's requests.
-        .max_local_error_reset_streams(Some(if is_trusted_proxy {
-            100 * MAX_BAD_STREAMS
-        } else {
-            MAX_BAD_STREAMS
-        }))
+        .max_local_error_reset_streams(Some(max_bad_streams))
         .data_frame_budget(SMALL_FRAME_BUDGET)
         .max_send_buffer_size(SEND_BUFFER)
         .initial_window_size(STREAM_WINDOW)

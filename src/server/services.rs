@@ -111,7 +111,7 @@ impl Service for Checks {
     }
 
     fn trusts(&self, peer: &Peer) -> bool {
-        peer.is_local() || self.0.trusts(peer)
+        self.0.current.load().decider.may_ask_for_decisions(peer)
     }
 
     async fn answer(&self, peer: &Peer, request: Request<ClientBody>) -> Response<Full<Bytes>> {

@@ -16,6 +16,11 @@ async fn expired_session(provider: &OpenId, gateway: &Gateway) -> String {
     browser.reference()
 }
 
+async fn works_again(gateway: &Gateway, reference: &str) {
+    eventually("the session works again", async || gateway.get("/").cookie(reference).await.status == 200)
+        .await;
+}
+
 #[tokio::test]
 async fn ten_requests_on_two_replicas_make_one_call() {
     let provider = OpenId::start().await;
@@ -85,10 +90,7 @@ async fn an_outage_logs_nobody_out_and_forwards_no_expired_token() {
         references.push(reference);
     }
     for reference in references {
-        eventually("the session works again", async || {
-            gateway.get("/").cookie(&reference).await.status == 200
-        })
-        .await;
+        works_again(&gateway, &reference).await;
     }
 }
 
@@ -103,8 +105,7 @@ async fn a_token_that_comes_expired_is_not_forwarded_and_not_asked_for_by_every_
     }
     assert!(provider.refreshes() < 5, "it backs off");
     provider.script().token_answer = json!({});
-    eventually("the session works again", async || gateway.get("/").cookie(&reference).await.status == 200)
-        .await;
+    works_again(&gateway, &reference).await;
 }
 
 #[tokio::test]
@@ -116,8 +117,7 @@ async fn a_session_outlasts_a_new_key_under_the_old_kid_even_if_that_cannot_be_f
     provider.script().failure = Some(("/keys", 500, json!({})));
     assert_eq!(gateway.get("/").cookie(&reference).await.status, 503);
     provider.script().failure = None;
-    eventually("the session works again", async || gateway.get("/").cookie(&reference).await.status == 200)
-        .await;
+    works_again(&gateway, &reference).await;
 }
 
 #[tokio::test]

@@ -64,7 +64,7 @@ pub async fn answer(gateway: &Gateway, peer: &Peer, mut head: Parts) -> Response
 
 /// An allow holds real tokens, so only the proxy may ask.
 fn accepted_proxy(gateway: &Gateway, peer: &Peer) -> Result<Proxy, Rejection> {
-    if !peer.is_local() && !gateway.decider.trusts(peer) {
+    if !gateway.decider.may_ask_for_decisions(peer) {
         return Err(Reason::ProxyNotTrusted.because(format!(
             "expected a check from 127.0.0.1, ::1 or trusted_proxies, received one from {}",
             peer.address()
