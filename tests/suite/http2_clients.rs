@@ -49,6 +49,21 @@ async fn many_malformed_requests_end_a_clients_connection_but_not_a_trusted_prox
 }
 
 #[tokio::test]
+async fn a_trusted_proxys_malformed_requests_have_a_limit_too() {
+    let gateway = App::start().await.gateway("trusted_proxies: [127.0.0.1/32]").await;
+    let mut client = Peer::client(&gateway.address, &[]).await;
+    let mut malformed = (1..).step_by(2).map(|stream| get(stream, "/?q=<a>"));
+    for _ in 0..1024 {
+        client.send(malformed.by_ref().take(100).flatten().collect()).await;
+        for _ in 0..100 {
+            client.until(RESET).await;
+        }
+    }
+    client.send(malformed.next().unwrap()).await;
+    assert!(client.until(GOAWAY).await.payload.ends_with(b"too_many_internal_resets"));
+}
+
+#[tokio::test]
 async fn an_unread_stream_times_out_beside_busy_ones() {
     let gateway = App::start().await.gateway("timeouts: {idle: 1s}").await;
     let mut client = Peer::client(&gateway.address, &[]).await;
